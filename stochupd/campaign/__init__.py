@@ -1,0 +1,3 @@
+"""The campaign file's schema, and the building and running of what it describes."""
+
+__all__: list[str] = []

@@ -1,0 +1,85 @@
+"""From a campaign file and ``--set`` options to validated tables, or to one clear message."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from stochupd.core.errors import InputError
+from stochupd.core.limits import MAX_CAMPAIGN_BYTES
+from stochupd.core.table import Table
+
+SomeTable = TypeVar("SomeTable", bound=Table)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > MAX_CAMPAIGN_BYTES:
+            raise InputError(f"{path} is too large to be a campaign file.")
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def apply_overrides(tables: dict[str, Any], overrides: Iterable[str]) -> None:
+    """Apply each ``key.path=value``. The value is TOML, or else plain text.
+
+    A number in the path picks an entry of a list, counting from 0.
+    """
+    for override in overrides:
+        path, equals, text = override.partition("=")
+        if not equals or not path.strip():
+            raise InputError(f"--set {override}: write key.path=value, as in --set seed=2.")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text.strip()
+        keys = path.strip().split(".")
+        holder: Any = tables
+        for depth, key in enumerate(keys):
+            place: str | int = key
+            if isinstance(holder, list) and key.isdecimal() and int(key) < len(holder):
+                place = int(key)
+            elif not isinstance(holder, dict):
+                advice = " Entries of a list count from 0." if isinstance(holder, list) else ""
+                raise InputError(f"--set {path}: {'.'.join(keys[:depth])} has no '{key}'.{advice}")
+            if depth == len(keys) - 1:
+                holder[place] = value
+            else:
+                holder = holder[place] if isinstance(place, int) else holder.setdefault(place, {})
+
+
+def validate(schema: type[SomeTable], tables: Any, folder: Path, source: str) -> SomeTable:
+    """``tables`` as a ``schema``, with paths starting from ``folder``."""
+    try:
+        return schema.model_validate(tables, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(f"{source}: {_explain(error)}") from None
+
+
+def _explain(error: ValidationError) -> str:
+    problems = error.errors()
+    # Of the complaints of a union's members, one in our own words says the most.
+    first = problems[0]
+    siblings = [one for one in problems if one["loc"][:2] == first["loc"][:2]]
+    problem = next((one for one in siblings if one["type"] == "value_error"), first)
+    # Pydantic also puts the members of unions in the path; those are not keys of the file.
+    keys = [
+        str(key)
+        for key in problem["loc"]
+        if key not in {"float", "int", "str", "bool"} and "[" not in str(key)
+        if not str(key).startswith("constrained-")
+    ]
+    place = f"{'.'.join(keys)}: " if keys else ""
+    if problem["type"] == "value_error":
+        return place + problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "missing":
+        return f"{place}this is required, but missing."
+    expectation = problem["msg"].replace("Input should", "should", 1)
+    if problem["type"] in {"model_type", "dict_type"}:
+        expectation = "should be a table, such as { key = value }"
+    return f"{place}{expectation}; found {repr(problem['input'])[:80]}."

@@ -1,0 +1,122 @@
+"""What makes a store belong to one campaign: its settings and the contents of its files."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochupd.campaign.methods.base import MethodTables
+from stochupd.core.errors import InputError
+
+#: Keys that may change between a run and its resumption, since finished steps stay valid.
+FREE_KEYS = frozenset(
+    {
+        "cluster",
+        "title",
+        "model.max_failed",
+        "model.timeout",
+        "sampler.max_evaluations",
+        "sampler.max_seconds",
+    }
+)
+
+
+def hash_path(path: Path) -> str:
+    """SHA-256 of a file, or of a folder's names and files (hidden ones aside)."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file. Paths start from the campaign file's folder.")
+    try:
+        if not path.is_dir():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        digest = hashlib.sha256()
+        for entry in sorted(path.iterdir()):
+            if not entry.name.startswith(".") and entry.name != "__pycache__":
+                digest.update(f"{entry.name}:{hash_path(entry)}".encode(errors="replace"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    return digest.hexdigest()
+
+
+def _hash_function(function: Callable[..., Any]) -> str:
+    """A hash of a function's code, and of the numbers and arrays that it closes over."""
+    digest = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if hasattr(value, "co_code"):
+            digest.update(value.co_code + repr(value.co_names).encode())
+            for constant in value.co_consts:
+                add(constant)
+        elif isinstance(value, np.ndarray):
+            digest.update(value.tobytes())
+        elif isinstance(value, int | float | str):
+            digest.update(repr(value).encode())
+
+    add(getattr(function, "__code__", type(function).__qualname__))
+    for cell in getattr(function, "__closure__", None) or ():
+        add(cell.cell_contents)
+    return digest.hexdigest()
+
+
+def _as_json(value: Any, path_as: Callable[[Path], str]) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_json(item, path_as) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_as_json(item, path_as) for item in value]
+    if isinstance(value, Path):
+        return path_as(value)
+    if isinstance(value, np.ndarray):
+        return f"<array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}>"
+    if callable(value):
+        name = getattr(value, "__name__", type(value).__name__)
+        return f"<function {name} {_hash_function(value)}>"
+    return value
+
+
+def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if key in FREE_KEYS:
+        return
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _flatten(item, f"{key}.{name}" if key else name)
+    else:
+        yield key, value
+
+
+def describe(tables: MethodTables) -> dict[str, Any]:
+    """The root attributes ``campaign``, ``input_hashes`` and ``identity``."""
+    hashes: dict[str, str] = {}
+
+    def content(path: Path) -> str:
+        if str(path) not in hashes:
+            hashes[str(path)] = hash_path(path)
+        return f"sha256:{hashes[str(path)]}"
+
+    identity = dict(_flatten(_as_json(tables.model_dump(exclude={"cluster"}), content)))
+    identity |= {f"model file {path.name}": content(path) for path in tables.model.other_inputs()}
+    return {
+        "campaign": _as_json(tables.model_dump(), str),
+        "input_hashes": hashes,
+        "identity": identity,
+    }
+
+
+def require_same(stored: dict[str, Any], identity: dict[str, Any], store: Path) -> None:
+    """Refuse a store that another campaign wrote, naming the first difference."""
+    for key in {**identity, **stored}:
+        before, now = stored.get(key), identity.get(key)
+        if before == now:
+            continue
+        if str(before).startswith(("sha256:", "<")) and now is not None:
+            change = f"the content of {key} has changed"
+        else:
+            before, now = ("not set" if value is None else value for value in (before, now))
+            change = f"{key} was {before} and is now {now}"
+        raise InputError(
+            f"{store} belongs to another campaign: {change}. "
+            "Give another --out, or delete the store to start afresh."
+        )

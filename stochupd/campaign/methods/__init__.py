@@ -1,0 +1,3 @@
+"""The tables of each method."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The ``[model]`` table of each kind of model."""
+
+__all__: list[str] = []

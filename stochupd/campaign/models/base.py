@@ -1,0 +1,22 @@
+"""What every ``[model]`` table has."""
+
+from abc import abstractmethod
+from pathlib import Path
+
+from pydantic import Field
+
+from stochupd.core.table import Table
+from stochupd.models.simulator import Simulator
+
+
+class ModelTable(Table):
+    max_failed: float = Field(0.2, ge=0, le=1)
+    """The campaign stops, resumably, when more than this share of the runs has failed."""
+
+    @abstractmethod
+    def simulator(self) -> Simulator:
+        """The model, with its files read but its parameters not yet bound."""
+
+    def other_inputs(self) -> list[Path]:
+        """Files that the model depends on, besides those that its keys name."""
+        return []

@@ -1,0 +1,41 @@
+"""A store, as users meet it in Python."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stochupd.io.store import open_tree, read_root, read_summary
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from stochupd.campaign.campaign import Campaign
+
+
+class Result:
+    """The result of a campaign, finished or not. Get one from ``run`` or ``open``."""
+
+    def __init__(self, path: Path, campaign: "Campaign | None" = None) -> None:
+        read_root(path)
+        self.path = path.resolve()
+        # A campaign built in Python may hold a function, which a store cannot.
+        self._campaign = campaign
+
+    @cached_property
+    def tree(self) -> "xr.DataTree":
+        """The store's groups, read lazily."""
+        return open_tree(self.path)
+
+    def summary(self) -> dict[str, Any]:
+        """What ``stochupd summary --json`` prints."""
+        return read_summary(self.path)
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        return f"<Result {self.path.name}: method {summary['method']}, {summary['status']}>"
+
+
+def open(store: str | os.PathLike[str]) -> Result:
+    """Open a store for reading. This runs no code from it."""
+    return Result(Path(store))

@@ -1,0 +1,87 @@
+"""Commands that start from a campaign file."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stochupd.cli.options import CampaignFile, OutStore, Overrides, Workers
+
+
+def init(
+    example: Annotated[str | None, typer.Argument(help="Left out: list the examples.")] = None,
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to copy it.")] = Path(),
+) -> None:
+    """Copy a shipped campaign to start from."""
+    from stochupd.campaign.examples import copy_example, list_examples
+
+    if example is None:
+        examples = list_examples()
+        width = max(map(len, examples))
+        for name, purpose in examples.items():
+            print(f"{name:{width}}  {purpose}")
+        return
+    campaign, *others = copy_example(example, folder)
+    print(f"Wrote {', '.join(map(str, (campaign, *others)))}")
+    print(f"Next: stochupd run {shlex.quote(str(campaign))}")
+
+
+def check(campaign: CampaignFile, overrides: Overrides = None) -> None:
+    """Validate a campaign, run its model once, and estimate runs, time and disk."""
+    from stochupd.campaign.campaign import Campaign
+    from stochupd.campaign.checking import check_campaign
+    from stochupd.cli.text import print_check
+
+    print_check(campaign, check_campaign(Campaign.load(campaign, overrides or ())))
+
+
+def run(
+    campaign: CampaignFile,
+    out: OutStore = None,
+    workers: Workers = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run a campaign, or resume it where it stopped."""
+    try:
+        from stochupd.campaign.campaign import Campaign
+        from stochupd.campaign.running import default_store, run_campaign
+        from stochupd.cli.progress import progress_display
+        from stochupd.cli.text import print_summary
+
+        loaded = Campaign.load(campaign, overrides or ())
+        out = out or default_store(campaign)
+        with progress_display() as observer:
+            result = run_campaign(loaded, out, workers=workers, observer=observer)
+    except KeyboardInterrupt:
+        command = shlex.join(["stochupd", *sys.argv[1:]])
+        print(f"\nStopped. Finished steps are saved. To resume: {command}", file=sys.stderr)
+        raise typer.Exit(1) from None
+    summary = result.summary()
+    print_summary(summary)
+    print(f"Store: {out}")
+    if summary["status"] != "complete":
+        raise typer.Exit(1)
+
+
+def simulate(
+    campaign: CampaignFile,
+    inputs: Annotated[Path, typer.Option(metavar="TABLE", help="A column for each parameter.")],
+    out: Annotated[Path, typer.Option(metavar="X.zarr|X.csv", help="Where the outputs go.")],
+    workers: Workers = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run the campaign's model once for each row of a table."""
+    from stochupd.campaign.simulating import simulate_table
+    from stochupd.cli.progress import progress_display
+
+    with progress_display() as observer:
+        tally = simulate_table(campaign, overrides or (), inputs, out, workers, observer)
+    print(f"Wrote {tally.runs} runs to {out}")
+    if tally.failures:
+        print(
+            f"Warning: {len(tally.failures)} runs failed, and their rows are NaN. "
+            f"The first: {tally.failures[0]}",
+            file=sys.stderr,
+        )

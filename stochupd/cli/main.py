@@ -1,0 +1,50 @@
+"""The ``stochupd`` command. Commands import what they need when called, to keep help quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from stochupd import __version__
+from stochupd.cli import campaigns, results
+from stochupd.core.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Bayesian and stochastic model updating in structural dynamics.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    campaigns.init,
+    campaigns.check,
+    campaigns.run,
+    campaigns.simulate,
+    results.summary,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"stochupd {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Typer needs a function to hang the program's own options on."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="stochupd")
+    except (InputError, RunError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

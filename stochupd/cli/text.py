@@ -1,0 +1,97 @@
+"""Summaries and forecasts as text for a terminal."""
+
+from collections.abc import Mapping
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.filesize import decimal
+from rich.table import Table
+
+if TYPE_CHECKING:
+    from stochupd.campaign.checking import Check
+
+
+def console() -> Console:
+    """A console that prints users' text as it is, and cuts no table short in a log."""
+    terminal = Console(markup=False, highlight=False, emoji=False)
+    if not terminal.is_terminal:
+        terminal.width = 200
+    return terminal
+
+
+def number(value: float | None) -> str:
+    return "" if value is None else f"{value:.5g}"
+
+
+def table(first: str, *columns: str) -> Table:
+    """A table with a column of names and columns of numbers."""
+    made = Table(first, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for column in columns:
+        made.add_column(column, justify="right", overflow="fold")
+    made.columns[0].overflow = "fold"
+    return made
+
+
+def print_remarks(notes: list[str], warnings: list[str]) -> None:
+    out = console()
+    for note in notes:
+        out.print(note, soft_wrap=True)
+    for warning in warnings:
+        out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+
+
+def print_summary(summary: Mapping[str, Any]) -> None:
+    out = console()
+    out.print(
+        f"Method {summary['method']}: {summary['status']}, {summary['simulator_runs']:,} "
+        f"simulator runs, {summary['failed_runs']:,} failed",
+        style="bold",
+    )
+    if summary["estimates"]:
+        out.print(_estimates_table(summary))
+    if candidates := summary.get("candidates"):
+        compared = table("candidate", "log evidence", "error", "probability")
+        for name, one in candidates.items():
+            figures = (one["log_evidence"], one["log_evidence_error"], one["probability"])
+            compared.add_row(name, *("" if x is None else f"{x:.3f}" for x in figures))
+        out.print(compared)
+        out.print(f"Selected: {summary['selected']}")
+    elif summary["log_evidence"] is not None:
+        error = summary["log_evidence_error"]
+        spread = "" if error is None else f" ± {error:.3f}"
+        out.print(f"Log evidence: {summary['log_evidence']:.3f}{spread}")
+    print_remarks(summary["notes"], summary["warnings"])
+
+
+def _estimates_table(summary: Mapping[str, Any]) -> Table:
+    columns = {"mean": "mean", "sd": "sd", "mpv": "most probable", "q05": "5 %", "q95": "95 %"}
+    references = {
+        heading: summary[key]
+        for key, heading in (("truth", "synthetic truth"), ("hidden_draws", "its draws"))
+        if summary.get(key)
+    }
+    estimates = table("quantity", *columns.values(), *references)
+    for name, figures in summary["estimates"].items():
+        estimates.add_row(
+            name,
+            *(number(figures[key]) for key in columns),
+            *(number(values.get(name)) for values in references.values()),
+        )
+    return estimates
+
+
+def print_check(campaign: Path, check: "Check") -> None:
+    outputs, forecast = check.outputs, check.forecast
+    length = f", {outputs.points:,} points {outputs.dt:g} s apart" if outputs.are_signals else ""
+    print(f"{campaign} is valid.")
+    print(f"Model: {', '.join(check.parameters)} -> {', '.join(outputs.channels)}{length}")
+    print(f"One run: {check.run_seconds:.2g} s")
+    print(
+        f"Expect about {forecast.runs:,} simulator runs, "
+        f"{timedelta(seconds=round(check.seconds) or 1)} of processor time (shared among the "
+        f"workers) and {decimal(forecast.store_bytes)} on disk."
+    )
+    print_remarks(check.notes, forecast.warnings)

@@ -1,0 +1,3 @@
+"""Where tasks run: in the process, on local Dask workers, or on SLURM."""
+
+__all__: list[str] = []

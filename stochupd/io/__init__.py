@@ -1,0 +1,3 @@
+"""Ground motions, tables of observations and the Zarr store."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The updating methods, and the checkpointing, fan-out and prediction that they share."""
+
+__all__: list[str] = []

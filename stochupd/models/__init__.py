@@ -1,0 +1,3 @@
+"""The simulator protocol, the built-in structures and the adapters for users' models."""
+
+__all__: list[str] = []

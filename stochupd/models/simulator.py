@@ -1,0 +1,129 @@
+"""The one protocol between methods and models."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Self
+
+import numpy as np
+
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError, suggest
+from stochupd.models.record import Record
+from stochupd.models.tally import Failure, Tally, count
+
+#: Each parameter's values by name, ``(n,)`` each.
+Columns = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What a run returns: a number for each channel, or ``points`` of them, ``dt`` s apart."""
+
+    channels: tuple[str, ...]
+    units: tuple[str, ...]
+    points: int | None = None
+    dt: float | None = None
+
+    @property
+    def are_signals(self) -> bool:
+        return self.points is not None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.channels),) if self.points is None else (len(self.channels), self.points)
+
+    @property
+    def time(self) -> Array:
+        return np.arange(self.points or 0) * (self.dt or 1.0)
+
+
+def window_rms(signals: Array, windows: int) -> Array:
+    """RMS of ``(..., time)`` over equal windows, ``(..., window)`` (Kitahara 2022, §2.1).
+
+    A window holds ``time // windows`` points, and the remainder at the end is left out.
+    """
+    length = signals.shape[-1] // windows
+    cut = signals[..., : windows * length].reshape(*signals.shape[:-1], windows, length)
+    return np.sqrt(np.mean(np.square(cut), axis=-1))
+
+
+class Simulator(ABC):
+    """Named parameters ``(n, d)`` in; ``(n, channel)`` or ``(n, channel, time)`` out.
+
+    A failed run is a row of NaN. A simulator is pickled to the workers, and never changes once it
+    is built: ``bind``, ``probed`` and ``excited_by`` return copies.
+    """
+
+    outputs: Outputs
+    #: The model's parameters and their defaults (None: required). None accepts any names.
+    accepted: Mapping[str, float | None] | None = None
+    parameter_units: Mapping[str, str] = MappingProxyType({})
+    #: Rows in one call. Fixed, so that no result depends on how the work was shared out.
+    block: int = 1
+    #: False where NaN means "this model does not apply here": zero likelihood, but no failure.
+    nan_is_failure: bool = True
+    excitation: Record | None = None
+    #: What the user should know about the model, for ``check`` and the summary.
+    notes: tuple[str, ...] = ()
+
+    parameters: tuple[str, ...] = ()
+    constants: Mapping[str, float] = MappingProxyType({})
+
+    @abstractmethod
+    def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:
+        """Run every row. Put the reason why a row failed, where known, in ``reasons[row]``."""
+
+    def simulate_rms(self, columns: Columns, reasons: dict[int, str], windows: int) -> Array:
+        """Window RMS ``(n, channel, window)``. Override it to avoid holding the signals."""
+        return window_rms(self.simulate(columns, reasons), windows)
+
+    def bind(self, names: Sequence[str], constants: Mapping[str, float] | None = None) -> Self:
+        """A copy whose columns are ``names``, the other parameters being constants or defaults."""
+        fixed = dict(constants or {})
+        if self.accepted is not None:
+            for name in (*names, *fixed):
+                if name not in self.accepted:
+                    raise InputError(
+                        f"the model has no parameter '{name}'. {suggest(name, self.accepted)}"
+                    )
+            for name, default in self.accepted.items():
+                if name not in names and name not in fixed:
+                    if default is None:
+                        raise InputError(f"the model needs '{name}'. Add it to [parameters].")
+                    fixed[name] = default
+        bound = copy.copy(self)
+        bound.parameters, bound.constants = tuple(names), fixed
+        return bound
+
+    def probed(self, trials: Array) -> Self:
+        """This model with ``outputs`` known. A user's model runs ``trials`` until one works."""
+        return self
+
+    def excited_by(self, record: Record) -> Self:
+        """This model under another input."""
+        raise InputError("this model takes no excitation, so it cannot be given a new input.")
+
+    def __call__(self, rows: Array, windows: int | None = None) -> Array:
+        """The outputs of ``rows`` ``(n, d)``, or their RMS in ``windows`` windows."""
+        rows = np.asarray(rows, dtype=float)
+        columns = {name: np.full(len(rows), value) for name, value in self.constants.items()}
+        columns |= dict(zip(self.parameters, np.ascontiguousarray(rows.T), strict=True))
+        reasons: dict[int, str] = {}
+        if windows is None:
+            results = self.simulate(columns, reasons)
+        else:
+            results = self.simulate_rms(columns, reasons, windows)
+        failed = np.flatnonzero(~np.isfinite(results).all(axis=tuple(range(1, results.ndim))))
+        results[failed] = np.nan
+        failures = [
+            Failure(
+                dict(zip(self.parameters, rows[row].tolist(), strict=True)),
+                reasons.get(int(row), "the output is not finite"),
+            )
+            for row in (failed if self.nan_is_failure else ())
+        ]
+        count(Tally(len(rows), failures))
+        return results

@@ -1,0 +1,36 @@
+"""Linear structures whose matrices are sums of substructures scaled by parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stochupd.core.arrays import Array
+from stochupd.models.simulator import Columns
+
+
+@dataclass(frozen=True, eq=False)
+class Substructures:
+    """The matrix ``fixed + Σ parameter × terms[parameter]``, each ``(dof, dof)``."""
+
+    fixed: Array
+    terms: Mapping[str, Array] = field(default_factory=dict)
+
+    def at(self, columns: Columns) -> Array:
+        """The matrices ``(n, dof, dof)`` for ``n`` rows of parameters."""
+        rows = len(next(iter(columns.values())))
+        total = np.repeat(self.fixed[None].astype(float), rows, axis=0)
+        for name, term in self.terms.items():
+            total += columns[name][:, None, None] * term
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class LinearStructure:
+    """M ü + C u̇ + K u = f, in consistent units."""
+
+    mass: Substructures
+    stiffness: Substructures
+    #: Each parameter's nominal value, which is its default.
+    nominal: Mapping[str, float]
+    damping: Substructures | None = None

@@ -1,0 +1,3 @@
+"""Figures and the HTML page, made from a store alone."""
+
+__all__: list[str] = []

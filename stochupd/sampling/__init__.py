@@ -1,0 +1,3 @@
+"""Transitional Markov chain Monte Carlo. Arrays in, arrays out."""
+
+__all__: list[str] = []
