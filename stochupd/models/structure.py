@@ -21,7 +21,7 @@ class Substructures:
         rows = len(next(iter(columns.values())))
         total = np.repeat(self.fixed[None].astype(float), rows, axis=0)
         for name, term in self.terms.items():
-            total += columns[name][:, None, None] * term
+            total = total + columns[name][:, None, None] * term  # Columns may be complex.
         return total
 
 

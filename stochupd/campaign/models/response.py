@@ -1,0 +1,94 @@
+"""The ``response`` table of a linear model: what drives it, and which time histories it returns."""
+
+from typing import Annotated, Any, Self, get_args
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PositiveInt, model_validator
+
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError, suggest
+from stochupd.core.table import Table
+from stochupd.models.record import Record
+from stochupd.models.structure import LinearStructure
+from stochupd.models.time_history import Quantity, Sensor, TimeHistory
+
+
+def _listed(given: Any) -> Any:
+    return [given] if isinstance(given, str | int) else given
+
+
+_OneOrMore = (BeforeValidator(_listed), Field(min_length=1))
+_Dofs = Annotated[list[PositiveInt], *_OneOrMore]
+
+
+class ResponseTable(Table):
+    """Degrees of freedom count from 1, which is the first floor of a building."""
+
+    quantity: Annotated[list[Quantity], *_OneOrMore] | None = None
+    """displacement or velocity (relative to the base), acceleration (absolute; the default) or
+    relative_acceleration. A list gives each of them at every one of dofs."""
+    dofs: _Dofs | None = None
+    """Where the response is taken. Default: everywhere."""
+    channels: Annotated[list[str], *_OneOrMore] | None = None
+    """A mixed set of sensors, such as ["displacement_1", "acceleration_3"]. It takes the place of
+    quantity and dofs."""
+    forces: _Dofs | None = None
+    """Where the excitation acts as a force, with a column of the record for each. Left out, the
+    excitation is an acceleration of the base."""
+    influence: list[float] | None = None
+    """The displacement of each degree of freedom under a unit displacement of the base.
+    Default: ones."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.forces is not None and self.influence is not None:
+            raise ValueError("influence describes a base motion, so it cannot go with forces.")
+        if self.channels is not None and (self.quantity or self.dofs):
+            raise ValueError("give channels, or quantity and dofs, not both.")
+        for key in ("quantity", "dofs", "channels"):
+            if (listed := getattr(self, key)) and len(set(listed)) < len(listed):
+                raise ValueError(f"{key} names an entry twice.")
+        return self
+
+    def simulator(
+        self,
+        structure: LinearStructure,
+        excitation: Record | None,
+        kind: type[TimeHistory] = TimeHistory,
+    ) -> TimeHistory:
+        """The time histories of ``structure``. Without an excitation it awaits ``excited_by``."""
+        size = len(structure.mass.fixed)
+        for key in ("dofs", "forces"):
+            if (last := max(getattr(self, key) or [0])) > size:
+                raise InputError(
+                    f"model.response.{key}: there is no degree of freedom {last}. "
+                    f"The model has {size}, counted from 1."
+                )
+        at_base = self.forces is None
+        return kind(
+            structure, self._sensors(size), self._loading(size), excitation, at_base=at_base
+        )
+
+    def _sensors(self, size: int) -> list[Sensor]:
+        if self.channels is None:
+            dofs = self.dofs or range(1, size + 1)
+            quantities = self.quantity or ["acceleration"]
+            return [Sensor(quantity, dof - 1) for quantity in quantities for dof in dofs]
+        sensors = (Sensor(quantity, dof) for quantity in get_args(Quantity) for dof in range(size))
+        known = {sensor.channel(size): sensor for sensor in sensors}
+        for name in self.channels:
+            if name not in known:
+                raise InputError(
+                    f"model.response.channels: there is no '{name}'. {suggest(name, known)}"
+                )
+        return [known[name] for name in self.channels]
+
+    def _loading(self, size: int) -> Array:
+        if self.forces is not None:
+            return np.eye(size)[:, np.array(self.forces) - 1]
+        if self.influence is not None and len(self.influence) != size:
+            raise InputError(
+                f"model.response.influence has {len(self.influence)} entries, but the model has "
+                f"{size} degrees of freedom."
+            )
+        return np.array(self.influence or [1.0] * size)[:, None]
