@@ -23,6 +23,9 @@ def run_item(function: Callable[[Any], Any], item: Any) -> Done:
 
 
 class Executor(Protocol):
+    #: Called a few times a second while ``map`` has no result to yield.
+    while_waiting: Callable[[], None]
+
     @property
     def workers(self) -> int:
         """How many items can run at once on workers; 0 without Dask."""
@@ -49,6 +52,9 @@ class InProcess:
 
     workers = 0
     dashboard = None
+
+    def __init__(self) -> None:
+        self.while_waiting: Callable[[], None] = lambda: None
 
     def map(
         self, function: Callable[[Any], Any], items: Sequence[Any], name: str

@@ -78,6 +78,7 @@ class Context:
         self._fresh_runs = 0
         self._pace_from = (self._started, 0.0)
         self._replaying = False
+        executor.while_waiting = self._keep_up
 
     @property
     def replaying(self) -> bool:
@@ -146,8 +147,7 @@ class Context:
                 tally.add(done.tally)
                 self._fresh_runs += done.tally.runs
                 self._judge_failures()
-                if time.monotonic() - self._shown_at >= _REFRESH_SECONDS:
-                    self._show()
+                self._keep_up()
         in_order = list(filter(None, finished))
         tally.failures[first_failure:] = [one for done in in_order for one in done.tally.failures]
         return [done.result for done in in_order]
@@ -156,6 +156,8 @@ class Context:
         self, function: Callable[[Array], Array], rows: Array, block: int, name: str
     ) -> Array:
         """``function`` of ``rows``, which it always sees in the same blocks of ``block`` rows."""
+        # Pickling makes a block contiguous, and the order in memory can change how sums round.
+        rows = np.ascontiguousarray(rows)
         blocks = [rows[start : start + block] for start in range(0, max(len(rows), 1), block)]
         return np.concatenate(self.map(function, blocks, name))
 
@@ -180,6 +182,13 @@ class Context:
                 left = (time.monotonic() - since) * (1 - fraction) / (fraction - at)
                 self._progress = replace(self._progress, seconds_left=left)
         self._show()
+
+    def _keep_up(self) -> None:
+        """Save and show what is due. With slow tasks, the next result may be hours away."""
+        if self._journal is not None:
+            self._journal.save_if_due()
+        if time.monotonic() - self._shown_at >= _REFRESH_SECONDS:
+            self._show()
 
     def _show(self) -> None:
         self._shown_at = time.monotonic()

@@ -38,6 +38,8 @@ class Journal:
     def add(self, fan_out: int, item: int, done: Done) -> None:
         if done.seconds >= _WORTH_SAVING_SECONDS:
             self._unsaved[fan_out, item] = done
+
+    def save_if_due(self) -> None:
         if time.monotonic() - self._saved_at >= _SAVE_EVERY_SECONDS:
             self.save()
 

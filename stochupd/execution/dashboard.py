@@ -1,0 +1,77 @@
+"""The dashboard's page for the campaign's own progress."""
+
+from typing import Any
+
+from bokeh.document import Document
+from bokeh.layouts import column, gridplot
+from bokeh.models import ColumnDataSource, Div
+from bokeh.plotting import figure
+from distributed import Scheduler
+from distributed.dashboard import scheduler as pages
+from distributed.dashboard.components.scheduler import BOKEH_THEME, env
+from markupsafe import escape
+
+from stochupd.execution.dask_executor import PROGRESS_TOPIC
+
+_PLOTS = {
+    "beta": "Tempering exponent β",
+    "effective_size": "Effective sample size",
+    "runs": "Simulator runs",
+    "workers": "Workers",
+}
+_HEADLINE = {
+    "stage": "stage {}",
+    "beta": "β {:.3g}",
+    "effective_size": "effective size {:,.0f}",
+    "acceptance": "acceptance {:.0%}",
+    "runs": "{:,} runs",
+    "failed_runs": "{:,} failed",
+    "workers": "workers: {}",
+}
+_REFRESH_MILLISECONDS = 1000
+
+
+def add_campaign_page() -> None:
+    """Give the schedulers that this process starts from now on the page ``/campaign``."""
+    pages.applications["/campaign"] = _campaign_page  # type: ignore[assignment]
+
+
+def link_campaign_page(scheduler: Scheduler) -> None:
+    """Put the page in the menu, which Dask keeps for each scheduler."""
+    pages.template_variables(scheduler)["pages"].insert(0, "campaign")
+
+
+def _campaign_page(scheduler: Scheduler, extra: dict[str, Any], page: Document) -> None:
+    history = ColumnDataSource({key: [] for key in ("time", *_PLOTS)})
+    headline = Div(text="<h2>starting</h2>")
+    plots = []
+    for key, title in _PLOTS.items():
+        plot = figure(title=title, x_axis_type="datetime", x_axis_label="UTC", tools="")
+        plot.step("time", key, source=history, mode="after", line_width=2)
+        plots.append(plot)
+    shown_until = 0.0
+
+    def refresh() -> None:
+        nonlocal shown_until
+        events = [event for event in scheduler.get_events(PROGRESS_TOPIC) if event[0] > shown_until]
+        if not events:
+            return
+        shown_until, last = events[-1]
+        figures = [
+            form.format(last[key]) for key, form in _HEADLINE.items() if last[key] is not None
+        ]
+        headline.text = f"<h2>{escape(last['activity'])}</h2><p>{' | '.join(figures)}</p>"
+        points = {
+            key: [float("nan") if one[key] is None else one[key] for _, one in events]
+            for key in _PLOTS
+        }
+        history.stream({"time": [1000 * moment for moment, _ in events], **points})
+
+    refresh()
+    grid = gridplot(plots, ncols=2, sizing_mode="stretch_both", toolbar_location=None)  # type: ignore[arg-type]
+    page.add_root(column(headline, grid, sizing_mode="stretch_both", margin=10))
+    page.add_periodic_callback(refresh, _REFRESH_MILLISECONDS)
+    page.title = "stochupd: campaign"
+    page.template = env.get_template("simple.html")
+    page.template_variables.update(extra)
+    page.theme = BOKEH_THEME
