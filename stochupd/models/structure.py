@@ -34,3 +34,8 @@ class LinearStructure:
     #: Each parameter's nominal value, which is its default.
     nominal: Mapping[str, float]
     damping: Substructures | None = None
+
+    def nominal_matrices(self) -> tuple[Array, Array]:
+        """M and K at the nominal values."""
+        columns = {name: np.array([value]) for name, value in self.nominal.items()}
+        return self.mass.at(columns)[0], self.stiffness.at(columns)[0]
