@@ -12,14 +12,25 @@ if TYPE_CHECKING:
     from stochupd.campaign.result import Result, open
     from stochupd.campaign.running import run
     from stochupd.core.errors import InputError, RunError
+    from stochupd.distributions.predictive import JointDistribution
     from stochupd.methods.standalone import tmcmc
 
 __version__ = "0.1.0"
-__all__ = ["Campaign", "InputError", "Result", "RunError", "open", "run", "tmcmc"]
+__all__ = [
+    "Campaign",
+    "InputError",
+    "JointDistribution",
+    "Result",
+    "RunError",
+    "open",
+    "run",
+    "tmcmc",
+]
 
 _HOMES = {
     "Campaign": "campaign.campaign",
     "InputError": "core.errors",
+    "JointDistribution": "distributions.predictive",
     "Result": "campaign.result",
     "RunError": "core.errors",
     "open": "campaign.result",

@@ -1,0 +1,183 @@
+"""What the families of marginals and of copulas have in common.
+
+A family is a set of distributions with a prior over them. One of its members goes by three
+descriptions, each an array with a row for each member:
+
+- *coordinates* are what the sampler moves. Each has its own independent prior.
+- *quantities* are what users read: a variance, a correlation.
+- *members* are what densities are computed from, such as the heights of a staircase. They can
+  be costly to find, so they are found once and passed on. A row of NaN is no distribution.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError
+from stochupd.distributions.tails import SMALLEST_TAIL, normal_score, probability, signed_tail
+
+Quantities = Mapping[str, ArrayLike]
+#: Frozen SciPy distributions, in the order of the coordinates' columns.
+Priors = dict[str, Any]
+
+
+class Family(ABC):
+    @property
+    @abstractmethod
+    def priors(self) -> Priors:
+        """The prior of each of the k coordinates."""
+
+    @property
+    @abstractmethod
+    def keys(self) -> tuple[str, ...]:
+        """The names of the k quantities."""
+
+    def quantities(self, coordinates: Array) -> dict[str, Array]:
+        """``(n,)`` values of each quantity, for ``(n, k)`` coordinates."""
+        return dict(zip(self.keys, self._quantities(self._rows(coordinates)).T, strict=True))
+
+    def coordinates(self, quantities: Quantities) -> Array:
+        """The inverse of `quantities`: ``(n, k)``, with n = 1 for plain numbers."""
+        return self._coordinates(columns(quantities, self.keys))
+
+    def members(self, coordinates: Array) -> Array:
+        """``(n, ...)`` members, for ``(n, k)`` coordinates."""
+        return self._members(self._rows(coordinates))
+
+    def _rows(self, coordinates: Array) -> Array:
+        return as_rows(coordinates, len(self.keys), "coordinates")
+
+    def _quantities(self, coordinates: Array) -> Array:
+        return coordinates
+
+    def _coordinates(self, quantities: Array) -> Array:
+        return quantities
+
+    def _members(self, coordinates: Array) -> Array:
+        return coordinates
+
+
+class MarginalFamily(Family):
+    """Distributions of one parameter."""
+
+    #: A finite interval that holds practically all of the prior predictive distribution.
+    support: tuple[float, float]
+
+    def pdf(self, coordinates: Array, values: ArrayLike) -> Array:
+        """``(n, m)`` densities at ``(m,)`` values; zero in a row that is no distribution."""
+        return np.exp(self.log_density(self.members(coordinates), self.locate(_vector(values))))
+
+    def cdf(self, coordinates: Array, values: ArrayLike) -> Array:
+        """``(n, m)`` probabilities up to ``(m,)`` values; NaN in a row that is no distribution."""
+        return self.cumulative(self.members(coordinates), _vector(values))
+
+    def ppf(self, coordinates: Array, uniforms: ArrayLike) -> Array:
+        """``(n, m)`` quantiles at ``(m,)`` or ``(n, m)`` probabilities; NaN as for `cdf`."""
+        return self.quantile(self.members(coordinates), np.atleast_2d(np.asarray(uniforms, float)))
+
+    def locate(self, values: Array) -> Any:
+        """All that the methods below need of ``(m,)`` values, whichever the member."""
+        return values
+
+    @abstractmethod
+    def log_density(self, members: Array, located: Any) -> Array:
+        """``(n, m)``, and never NaN."""
+
+    @abstractmethod
+    def tail(self, members: Array, located: Any) -> Array:
+        """``(n, m)`` values of the distribution function, as signed tails."""
+
+    @abstractmethod
+    def quantile(self, members: Array, uniforms: Array) -> Array:
+        """``(n, m)`` values, for ``(n, m)`` or ``(1, m)`` probabilities."""
+
+    def score(self, members: Array, located: Any) -> Array:
+        """``(n, m)`` normal scores Φ⁻¹(F(x))."""
+        return normal_score(self.tail(members, located))
+
+    def cumulative(self, members: Array, values: Array) -> Array:
+        """``(n, m)`` values of the distribution function."""
+        below = probability(self.tail(members, self.locate(values)))
+        below[below <= SMALLEST_TAIL] = 0
+        below[missing(members)] = np.nan
+        return below
+
+    def merged(self, members: Array) -> Array:
+        """As few members as have the same equal mixture as these."""
+        return members
+
+
+class CopulaFamily(Family):
+    """Dependence between ``dimension`` parameters. Quantities count positions from 0."""
+
+    name: str
+    dimension: int
+    #: Whether `log_density_at` takes normal scores, or else signed tails.
+    takes_scores = False
+
+    def transform(self, coordinates: Array, uniforms: Array) -> Array:
+        """``(n, m, d)`` draws of each copula, from the same ``(m, d)`` independent uniforms."""
+        independent = as_rows(uniforms, self.dimension, "uniforms").T[:, None]
+        return np.stack(self.couple(self.members(coordinates), list(independent)), axis=-1)
+
+    def log_density(self, coordinates: Array, uniforms: Array) -> Array:
+        """``(n, m)`` log copula densities at ``(m, d)`` points of the unit cube."""
+        members = self.members(coordinates)
+        points = as_rows(uniforms, self.dimension, "uniforms").T
+        margins = signed_tail(points, 1 - points)
+        if self.takes_scores:
+            margins = normal_score(margins)
+        return self.log_density_at(members, [np.tile(row, (len(members), 1)) for row in margins])
+
+    def named(self, key: str, names: Iterable[str]) -> str:
+        """A key with the parameters' names: ``rho_0_1`` → ``rho_x1_x2``, ``nu`` → ``nu_x1_x2``."""
+        symbol, *positions = key.split("_")
+        names = list(names)
+        return "_".join([symbol, *([names[int(at)] for at in positions] or names)])
+
+    @abstractmethod
+    def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
+        """d dependent ``(n, m)`` uniforms from d independent ones, ``(n, m)`` or ``(1, m)``."""
+
+    @abstractmethod
+    def log_density_at(self, members: Array, margins: list[Array]) -> Array:
+        """``(n, m)``, from d arrays ``(n, m)`` of normal scores or of signed tails."""
+
+
+def missing(members: Array) -> Any:
+    """``(n,)`` mask of the rows that are no distribution."""
+    return np.isnan(members).any(axis=tuple(range(1, members.ndim)))
+
+
+def as_rows(given: ArrayLike, width: int, what: str) -> Array:
+    """``given`` as an ``(n, width)`` array. A vector is one row."""
+    rows = np.atleast_2d(np.asarray(given, dtype=float))
+    if rows.ndim != 2 or rows.shape[1] != width:
+        raise InputError(f"the {what} have the shape {np.shape(given)}. Give {width} columns.")
+    return rows
+
+
+def columns(quantities: Quantities, keys: Iterable[str]) -> Array:
+    """``(n, k)`` values of ``keys``. Numbers are repeated, and other keys are ignored."""
+    keys = list(keys)
+    if absent := [key for key in keys if key not in quantities]:
+        raise InputError(f"no value for {', '.join(absent)}. Give all of {', '.join(keys)}.")
+    if not keys:
+        return np.empty((1, 0))
+    return np.column_stack(np.broadcast_arrays(*(_vector(quantities[key]) for key in keys)))
+
+
+def interval(bounds: Iterable[float], what: str) -> tuple[float, float]:
+    """``bounds`` as two finite numbers in rising order."""
+    ends = [float(end) for end in bounds]
+    if len(ends) != 2 or not (ends[0] < ends[1] and np.isfinite(ends[1] - ends[0])):
+        raise InputError(f"{what} is {ends}. Give two finite numbers, the lower one first.")
+    return ends[0], ends[1]
+
+
+def _vector(values: ArrayLike) -> Array:
+    return np.asarray(values, dtype=float).ravel()

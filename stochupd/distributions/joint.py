@@ -1,0 +1,255 @@
+"""Marginals and copulas put together by Sklar's theorem (Kitahara 2022, Eqs. 9 to 12).
+
+::
+
+    family = JointFamily(
+        {"x1": StaircaseFamily((0.7, 1.3)), "x2": KnownFamily("normal", (0.9, 1.1), 0.01)},
+        [(("x1", "x2"), copula_family("gaussian", 2))],
+    )
+    family.priors                                   # what the sampler draws coordinates from
+    family.transform(coordinates, uniforms)         # (n, m, d) parameters, to simulate
+    family.at_points(pool).log_density(coordinates) # (n, m), to reweight a pool
+    family.quantities(coordinates)                  # {"x1_mean": (n,), ..., "rho_x1_x2": (n,)}
+    family.distribution(coordinates)                # for the user
+
+Throughout, n counts particles, k coordinates, m points and d parameters. Everything can be
+pickled, and a particle's result does not depend on the others in its batch.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stochupd.core.arrays import Array, Mask
+from stochupd.core.errors import InputError, suggest
+from stochupd.distributions.family import (
+    CopulaFamily,
+    Family,
+    MarginalFamily,
+    Priors,
+    Quantities,
+    as_rows,
+    columns,
+    missing,
+)
+from stochupd.distributions.marginals import UnknownConstant
+from stochupd.distributions.predictive import JointDistribution
+
+__all__ = ["DensityAtPoints", "JointDistribution", "JointFamily"]
+
+#: Particles times points that are worked on at once, so that temporaries stay in the cache.
+_TILE = 16_384
+#: The members of each marginal and then of each copula, all with the same n rows.
+Members = list[Array]
+
+
+class JointFamily:
+    """The joint distributions of named parameters, and the prior over them.
+
+    Args:
+        marginals: The family of each parameter.
+        groups: Disjoint groups of names, each with its copula. All else is independent.
+
+    Attributes:
+        names: The d parameters, in the order of the columns of points and uniforms.
+        keys: The names of the k quantities: ``x1_mean``, ``rho_x1_x2``, ``theta_k1_k3``,
+            ``nu_k1_k3``, or an unknown constant's own name.
+    """
+
+    def __init__(
+        self,
+        marginals: Mapping[str, MarginalFamily],
+        groups: Sequence[tuple[Sequence[str], CopulaFamily]] = (),
+    ) -> None:
+        self.marginals = dict(marginals)
+        self.groups = [(tuple(names), copula) for names, copula in groups]
+        self.names = tuple(self.marginals)
+        self._check_groups()
+        self._parts: list[Family] = [*self.marginals.values(), *(c for _, c in self.groups)]
+        self._splits = np.cumsum([len(part.keys) for part in self._parts])[:-1]
+        self.keys = tuple(self._named([part.keys for part in self._parts]))
+
+    @property
+    def priors(self) -> Priors:
+        """The independent prior of each coordinate, in the order of their columns."""
+        priors = [part.priors for part in self._parts]
+        laws = [law for part in priors for law in part.values()]
+        return dict(zip(self._named([tuple(part) for part in priors]), laws, strict=True))
+
+    def quantities(self, coordinates: Array) -> dict[str, Array]:
+        """``(n,)`` values of each of `keys`, for ``(n, k)`` coordinates."""
+        values = [
+            v for part, own in self._split(coordinates) for v in part.quantities(own).values()
+        ]
+        return dict(zip(self.keys, values, strict=True))
+
+    def coordinates(self, quantities: Quantities) -> Array:
+        """The inverse of `quantities`: ``(n, k)``, with n = 1 for plain numbers.
+
+        Other keys are ignored. Raises `InputError` for values that no distribution has.
+        """
+        given = columns(quantities, self.keys)
+        found = [
+            part.coordinates(dict(zip(part.keys, own.T, strict=True))) if part.keys else own
+            for part, own in self._split(given)
+        ]
+        return np.hstack(found)
+
+    def feasible(self, coordinates: Array) -> Mask:
+        """``(n,)``: whether a particle is a distribution, with a staircase for all its moments."""
+        return ~_any_missing(self.members(coordinates))
+
+    def transform(self, coordinates: Array, uniforms: Array) -> Array:
+        """``(n, m, d)`` draws of each particle, from the same ``(m, d)`` independent uniforms.
+
+        The draws move continuously with the coordinates (common random numbers). All of them are
+        NaN for a particle that is not `feasible`.
+        """
+        uniforms = as_rows(uniforms, len(self.names), "uniforms")
+        return self.draws(self.members(coordinates), uniforms[None])
+
+    def at_points(self, points: Array) -> "DensityAtPoints":
+        """The density at ``(m, d)`` fixed points, as a function of the coordinates.
+
+        Raises `InputError` if a parameter is an unknown constant, which has no density.
+        """
+        return DensityAtPoints(self, as_rows(points, len(self.names), "points"))
+
+    def distribution(self, coordinates: Array) -> JointDistribution:
+        """The equal mixture of ``(n, k)`` particles, which must all be `feasible`."""
+        members = self.members(coordinates)
+        if not len(members[0]) or _any_missing(members).any():
+            raise InputError(
+                "no staircase has these moments on its bins. Use more bins or a narrower support."
+            )
+        return JointDistribution(self, members)
+
+    def members(self, coordinates: Array) -> Members:
+        """Solve for the staircases and factorise the correlations of ``(n, k)`` particles."""
+        return [part.members(own) for part, own in self._split(coordinates)]
+
+    def draws(self, members: Members, uniforms: Array) -> Array:
+        """`transform` for members, with uniforms ``(1, m, d)`` or, a set for each, ``(n, m, d)``."""
+        found = np.full((len(members[0]), *uniforms.shape[1:]), np.nan)
+        by_parameter = np.ascontiguousarray(np.moveaxis(uniforms, 2, 0))
+        for rows in _tiles(members, uniforms.shape[1]):
+            own = by_parameter if len(uniforms) == 1 else by_parameter[:, rows]
+            levels = dict(zip(self.names, own, strict=True))
+            for at, (names, copula) in enumerate(self.groups, start=len(self.names)):
+                coupled = copula.couple(members[at][rows], [levels[name] for name in names])
+                levels.update(zip(names, coupled, strict=True))
+            for at, (name, marginal) in enumerate(self.marginals.items()):
+                found[rows, :, at] = marginal.quantile(members[at][rows], levels[name])
+        return found
+
+    def _split(self, coordinates: Array) -> Iterator[tuple[Family, Array]]:
+        rows = as_rows(coordinates, len(self.keys), "coordinates")
+        return zip(self._parts, np.split(rows, self._splits, axis=1), strict=True)
+
+    def _named(self, keys: list[tuple[str, ...]]) -> list[str]:
+        """The full names of each part's keys."""
+        found = []
+        for name, own in zip(self.names, keys, strict=False):
+            found += [f"{name}_{key}" if key else name for key in own]
+        for (names, copula), own in zip(self.groups, keys[len(self.names) :], strict=True):
+            found += [copula.named(key, names) for key in own]
+        if twice := [name for name, count in Counter(found).items() if count > 1]:
+            raise InputError(f"'{twice[0]}' would name two inferred things. Rename a parameter.")
+        return found
+
+    def _check_groups(self) -> None:
+        if not self.names:
+            raise InputError("no parameter is uncertain. Give at least one a distribution.")
+        seen = set()
+        for names, copula in self.groups:
+            if len(names) != copula.dimension:
+                raise InputError(
+                    f"a copula for {copula.dimension} parameters cannot join {', '.join(names)}."
+                )
+            for name in names:
+                if name not in self.marginals:
+                    raise InputError(
+                        f"'{name}' is not an uncertain parameter. {suggest(name, self.names)}"
+                    )
+                if isinstance(self.marginals[name], UnknownConstant):
+                    raise InputError(
+                        f"'{name}' is an unknown constant, so it cannot depend on others. Take it "
+                        "out of the group, or give it a distribution."
+                    )
+                if name in seen:
+                    raise InputError(
+                        f"'{name}' is listed twice for dependence. Join its groups into one, and "
+                        "hold the unrelated pairs independent."
+                    )
+                seen.add(name)
+
+
+class DensityAtPoints:
+    """A family's density at fixed points, with all that depends on the points alone done once."""
+
+    def __init__(self, family: JointFamily, points: Array) -> None:
+        for name, marginal in family.marginals.items():
+            if isinstance(marginal, UnknownConstant):
+                raise InputError(
+                    f"'{name}' is an unknown constant, so the parameters have no joint density. "
+                    "Use samples, or the marginals of the others."
+                )
+        if np.isnan(points).any():
+            raise InputError("the points contain NaN. Drop those rows.")
+        self._family, self._count = family, len(points)
+        self._spans = [slice(start, start + _TILE) for start in range(0, len(points), _TILE)]
+        self._located = [
+            [
+                marginal.locate(np.ascontiguousarray(points[span, at]))
+                for at, marginal in enumerate(family.marginals.values())
+            ]
+            for span in self._spans
+        ]
+
+    def log_density(self, coordinates: Array) -> Array:
+        """``(n, m)`` for ``(n, k)``; −inf outside the support and for an infeasible particle."""
+        return self.of_members(self._family.members(coordinates))
+
+    def of_members(self, members: Members) -> Array:
+        """`log_density` for members that are at hand."""
+        found = np.empty((len(members[0]), self._count))
+        found[_any_missing(members)] = -np.inf
+        for rows in _tiles(members, self._count):
+            own = [part[rows] for part in members]
+            for span, located in zip(self._spans, self._located, strict=True):
+                found[rows, span] = self._tile(own, located)
+        return found
+
+    def _tile(self, members: Members, located: list[Any]) -> Array:
+        family = self._family
+        margins = dict(
+            zip(
+                family.names,
+                zip(family.marginals.values(), members, located, strict=False),
+                strict=True,
+            )
+        )
+        terms = (marginal.log_density(own, at) for marginal, own, at in margins.values())
+        total = next(terms)
+        for term in terms:
+            total += term
+        for (names, copula), joined in zip(family.groups, members[len(margins) :], strict=True):
+            values = [
+                marginal.score(own, at) if copula.takes_scores else marginal.tail(own, at)
+                for marginal, own, at in map(margins.__getitem__, names)
+            ]
+            total += copula.log_density_at(joined, values)
+        return total
+
+
+def _any_missing(members: Members) -> Mask:
+    return np.any([missing(part) for part in members], axis=0)
+
+
+def _tiles(members: Members, points: int) -> Iterator[Any]:
+    """The indices of the feasible particles, a tile's worth at a time."""
+    feasible = np.flatnonzero(~_any_missing(members))
+    height = max(_TILE // max(points, 1), 1)
+    return (feasible[start : start + height] for start in range(0, len(feasible), height))

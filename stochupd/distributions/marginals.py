@@ -1,0 +1,132 @@
+"""What may be known of one parameter: its support, its family, or that it is a constant.
+
+`MarginalFamily` describes what the three have in common.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+from scipy import stats
+
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError, suggest
+from stochupd.distributions.family import MarginalFamily, Priors, interval
+from stochupd.distributions.laws import LAWS
+from stochupd.distributions.staircase import StaircaseFamily
+from stochupd.distributions.tails import SMALLEST_TAIL
+
+__all__ = ["KINDS", "KnownFamily", "MarginalFamily", "StaircaseFamily", "UnknownConstant"]
+
+KINDS = tuple(LAWS)
+#: No member of a known family has more probability than this beyond an end of the support.
+_BEYOND_SUPPORT = 1e-6
+
+
+@dataclass(frozen=True)
+class KnownFamily(MarginalFamily):
+    """A distribution of one of `KINDS`, with the mean and variance of the parameter itself.
+
+    Each of the two is a number, or an interval on which it is inferred with a uniform prior.
+    The inferred ones are both the coordinates and the quantities.
+    """
+
+    kind: str
+    mean: float | tuple[float, float]
+    variance: float | tuple[float, float]
+    support: tuple[float, float] = field(init=False)
+
+    def __post_init__(self) -> None:
+        if self.kind not in LAWS:
+            raise InputError(f"unknown family '{self.kind}'. {suggest(self.kind, KINDS)}")
+        for key in self.keys:
+            object.__setattr__(self, key, interval(getattr(self, key), f"the {key}'s interval"))
+        if not np.isfinite(np.append(self.mean, self.variance)).all():
+            raise InputError("the mean and the variance must be finite.")
+        if np.min(self.variance) < 0 or np.max(self.variance) == 0:
+            raise InputError("the variance must be positive. For no scatter, give a constant.")
+        if LAWS[self.kind].positive and np.min(self.mean) <= 0:
+            raise InputError(f"a {self.kind} variable is positive. Give a mean above zero.")
+        object.__setattr__(self, "support", self._reach())
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(key for key in ("mean", "variance") if np.ndim(getattr(self, key)))
+
+    @property
+    def priors(self) -> Priors:
+        return {key: _uniform(getattr(self, key)) for key in self.keys}
+
+    def log_density(self, members: Array, located: Array) -> Array:
+        # Values outside a law's range come out as NaN.
+        return np.fmax(_apply(LAWS[self.kind].log_density, members, located), -np.inf)
+
+    def tail(self, members: Array, located: Array) -> Array:
+        return _apply(LAWS[self.kind].tail, members, located)
+
+    def score(self, members: Array, located: Array) -> Array:
+        return _apply(LAWS[self.kind].score, members, located)
+
+    def quantile(self, members: Array, uniforms: Array) -> Array:
+        return _apply(LAWS[self.kind].quantile, members, uniforms)
+
+    def _members(self, coordinates: Array) -> Array:
+        given = {"mean": self.mean, "variance": self.variance} | self.quantities(coordinates)
+        mean, variance = (np.broadcast_to(value, len(coordinates)) for value in given.values())
+        return self._natural(mean, variance)
+
+    def _natural(self, mean: Array, variance: Array) -> Array:
+        with np.errstate(all="ignore"):
+            variance = np.where(variance > 0, variance, np.nan)
+            return np.column_stack(LAWS[self.kind].parameters(mean, variance))
+
+    def _reach(self) -> tuple[float, float]:
+        # A skewed law's far quantiles need not be largest at a corner of the prior.
+        grids = (np.linspace(np.min(ends), np.max(ends), 9) for ends in (self.mean, self.variance))
+        members = self._natural(*(grid.ravel() for grid in np.meshgrid(*grids)))
+        ends = self.quantile(members, np.array([[_BEYOND_SUPPORT, 1 - _BEYOND_SUPPORT]]))
+        if self.kind == "uniform":
+            ends = members
+        return float(np.nanmin(ends)), float(np.nanmax(ends))
+
+
+@dataclass(frozen=True)
+class UnknownConstant(MarginalFamily):
+    """One value for all specimens, uniform within ``bounds`` a priori. It has no density.
+
+    Its one coordinate and quantity has the key ``""``, since it goes by the parameter's own name.
+    """
+
+    bounds: tuple[float, float]
+    support: tuple[float, float] = field(init=False)
+
+    def __post_init__(self) -> None:
+        for name in ("bounds", "support"):
+            object.__setattr__(self, name, interval(self.bounds, "an unknown constant's range"))
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return ("",)
+
+    @property
+    def priors(self) -> Priors:
+        return {"": _uniform(self.bounds)}
+
+    def log_density(self, members: Array, located: Array) -> NoReturn:
+        raise InputError("an unknown constant has no density. Use cdf, ppf or sample instead.")
+
+    def tail(self, members: Array, located: Array) -> Array:
+        return np.where(located < members, SMALLEST_TAIL, -SMALLEST_TAIL)
+
+    def quantile(self, members: Array, uniforms: Array) -> Array:
+        return np.repeat(members, uniforms.shape[1], axis=1)
+
+
+def _uniform(bounds: tuple[float, float]) -> object:
+    return stats.uniform(bounds[0], bounds[1] - bounds[0])
+
+
+def _apply(formula: Callable[..., Array], members: Array, values: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return formula(members[:, :1], members[:, 1:], values)
