@@ -81,6 +81,11 @@ class Context:
         executor.while_waiting = self._keep_up
 
     @property
+    def started(self) -> float:
+        """When this run, or this resumption of it, began, on the monotonic clock."""
+        return self._started
+
+    @property
     def replaying(self) -> bool:
         """Whether the last step was read back from an earlier run."""
         return self._replaying

@@ -1,0 +1,80 @@
+"""The last pass: the evidence by bridge sampling between the posterior and a fitted mixture."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from stochupd.core.arrays import Array
+from stochupd.sampling.mixing import Memory
+from stochupd.sampling.moves import metropolis
+from stochupd.sampling.proposals import FoldedMixture, folds_of
+from stochupd.sampling.stages import Streams, report_of
+from stochupd.sampling.state import StageReport, State
+from stochupd.sampling.target import Target
+
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10
+#: Rounds end at this variance of ln Z times the number of particles: 0.01² for 1,000 of them.
+_GOOD_ENOUGH = 0.1
+
+
+def bridge(at_posterior: Array, at_draws: Array, posterior_size: float) -> tuple[float, float]:
+    """ln Z by Meng and Wong's optimal bridge, and its variance by Frühwirth-Schnatter's formula.
+
+    The arrays hold ln(prior × likelihood / q) at posterior samples, which are worth
+    ``posterior_size`` independent ones, and at independent draws from q.
+    """
+    living = at_draws[at_draws > -np.inf]
+    if len(living) < 2:
+        return np.nan, np.inf
+    centre = float(np.median(at_posterior))
+    odds = np.log(posterior_size / len(at_draws))
+
+    def terms(offset: float) -> tuple[Array, Array]:
+        shift = odds - centre - offset
+        return expit(-(at_posterior + shift)), expit(at_draws + shift)
+
+    def imbalance(offset: float) -> float:
+        of_posterior, of_draws = terms(offset)
+        return float(posterior_size * of_posterior.mean() - of_draws.sum())
+
+    reach = 200.0
+    if not imbalance(-reach) < 0 < imbalance(reach):
+        return np.nan, np.inf
+    offset = brentq(imbalance, -reach, reach, xtol=1e-10)
+    of_posterior, of_draws = terms(offset)
+    variance = (of_posterior / of_posterior.mean()).var() / posterior_size
+    return centre + offset, float(variance + (of_draws / of_draws.mean()).var() / len(at_draws))
+
+
+def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, StageReport]:
+    """Refine the evidence of a ``state`` at β = 1. The draws also serve to move the particles.
+
+    The stages' own estimate stands where it is the more precise.
+    """
+    start = particles = state.particles
+    count = len(start.points)
+    folds = folds_of(count)
+    fitted = FoldedMixture.fit(start.points, np.ones(count), folds, streams("last fit"))
+    at_posterior = start.log_density(1) - fitted.log_density(start.points, folds)
+    # Resampling halves the effective size, and the moves have restored most of it.
+    size = count * (1 - min(state.correlation, 0.98)) / (1 + state.correlation)
+    at_draws, acceptances, cost = [], [], state.cost
+    for round_ in range(1, _MOST_ROUNDS + 1):
+        rng = streams("last pass", round_)
+        proposal = fitted.propose(particles.points, folds, np.ones(count), rng)
+        particles, draws, acceptance, spent = metropolis(target, 1.0, particles, proposal, rng)
+        at_draws.append(draws.log_density(1) - fitted.log_density(draws.points, folds))
+        acceptances.append(acceptance.mean())
+        cost = cost + spent
+        log_evidence, variance = bridge(at_posterior, np.concatenate(at_draws), size)
+        if round_ >= _FEWEST_ROUNDS and variance * count <= _GOOD_ENOUGH:
+            break
+    if variance < state.variance:
+        state = replace(state, log_normaliser=log_evidence, variance=variance)
+    correlation = Memory(start).correlation(particles) * state.correlation
+    state = replace(
+        state, particles=particles, stage=state.stage + 1, correlation=correlation, cost=cost
+    )
+    return state, report_of(state, size, len(acceptances), float(np.mean(acceptances)))

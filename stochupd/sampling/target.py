@@ -1,0 +1,78 @@
+"""The prior and likelihood that are sampled, and the particles that have been evaluated on them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stochupd.core.arrays import Array, Indices, Mask
+from stochupd.core.errors import InputError
+from stochupd.distributions.priors import JointPrior
+
+#: Parameter values ``(n, d)`` to ``(n,)``.
+LogLikelihood = Callable[[Array], Array]
+
+
+class Particles(NamedTuple):
+    """``points`` ``(n, d)`` in the prior's unbounded coordinates, and two ``(n,)`` densities."""
+
+    points: Array
+    log_prior: Array
+    log_likelihood: Array
+
+    def take(self, rows: Indices | Mask) -> "Particles":
+        return Particles(*(field[rows] for field in self))
+
+    def log_density(self, beta: float) -> Array:
+        """The unnormalised transitional density (Lye, Eq. 3), for ``beta`` > 0."""
+        return self.log_prior + beta * self.log_likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedLikelihood:
+    """A log-likelihood that fails, wherever it runs, as soon as it returns what cannot be one."""
+
+    function: LogLikelihood
+    names: Sequence[str]
+
+    def __call__(self, values: Array) -> Array:
+        returned = self.function(values.copy())
+        result = np.asarray(returned)
+        if result.shape != (len(values),) or result.dtype.kind not in "fiu":
+            found = f"{result.dtype} values of shape {result.shape}"
+            raise InputError(
+                f"the log-likelihood returned {'None' if returned is None else found} for "
+                f"parameters of shape {values.shape}, the first row being "
+                f"{self._describe(values[0])}. It should return one real number for each row, "
+                f"with shape ({len(values)},)."
+            )
+        if (infinite := np.isposinf(result)).any():
+            raise InputError(
+                f"the log-likelihood is +inf at {self._describe(values[infinite.argmax()])}, so "
+                "there is no posterior. Look for a variance of zero, or keep the prior away."
+            )
+        return result.astype(float)
+
+    def _describe(self, row: Array) -> str:
+        return ", ".join(f"{name} = {x:.6g}" for name, x in zip(self.names, row, strict=True))
+
+
+class Target(NamedTuple):
+    prior: JointPrior
+    log_likelihood: LogLikelihood
+
+    def evaluate(self, points: Array) -> tuple[Particles, Indices]:
+        """Particles at ``points``, in one call of the likelihood, and the cost.
+
+        The cost is the pair (evaluations, those that gave NaN). NaN becomes zero likelihood, and
+        points outside the prior are not evaluated.
+        """
+        log_prior = self.prior.log_density(points)
+        log_likelihood = np.full(len(points), -np.inf)
+        if (inside := log_prior > -np.inf).any():
+            log_likelihood[inside] = self.log_likelihood(self.prior.values(points[inside]))
+        undefined = np.isnan(log_likelihood)
+        log_likelihood[undefined] = -np.inf
+        cost = np.array([inside.sum(), undefined.sum()])
+        return Particles(points, log_prior, log_likelihood), cost
