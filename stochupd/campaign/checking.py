@@ -39,5 +39,6 @@ def check_campaign(campaign: Campaign) -> Check:
     run_seconds = (time.perf_counter() - started) / len(rows)
     if tally.failures:
         forecast.warnings.append(f"the model failed at typical values: {tally.failures[0]}")
+    forecast.warnings.extend(model.warnings)
     notes = [*model.notes, *forecast.notes]
     return Check(model.parameters, model.outputs, run_seconds, forecast, notes)

@@ -55,8 +55,11 @@ def apply_overrides(tables: dict[str, Any], overrides: Iterable[str]) -> None:
 
 def validate(schema: type[SomeTable], tables: Any, folder: Path, source: str) -> SomeTable:
     """``tables`` as a ``schema``, with paths starting from ``folder``."""
+    # A model that takes its inputs by position needs the order in which they were written.
+    parameters = tables.get("parameters") if isinstance(tables, dict) else None
+    order = list(parameters) if isinstance(parameters, dict) else []
     try:
-        return schema.model_validate(tables, context={"folder": folder})
+        return schema.model_validate(tables, context={"folder": folder, "parameters": order})
     except ValidationError as error:
         raise InputError(f"{source}: {_explain(error)}") from None
 

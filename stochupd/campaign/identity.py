@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stochupd.campaign.function_hash import hash_function
 from stochupd.campaign.methods.base import MethodTables
 from stochupd.core.errors import InputError
 
@@ -15,6 +16,7 @@ FREE_KEYS = frozenset(
     {
         "cluster",
         "title",
+        "model.logs",
         "model.max_failed",
         "model.timeout",
         "sampler.max_evaluations",
@@ -40,26 +42,6 @@ def hash_path(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _hash_function(function: Callable[..., Any]) -> str:
-    """A hash of a function's code, and of the numbers and arrays that it closes over."""
-    digest = hashlib.sha256()
-
-    def add(value: Any) -> None:
-        if hasattr(value, "co_code"):
-            digest.update(value.co_code + repr(value.co_names).encode())
-            for constant in value.co_consts:
-                add(constant)
-        elif isinstance(value, np.ndarray):
-            digest.update(value.tobytes())
-        elif isinstance(value, int | float | str):
-            digest.update(repr(value).encode())
-
-    add(getattr(function, "__code__", type(function).__qualname__))
-    for cell in getattr(function, "__closure__", None) or ():
-        add(cell.cell_contents)
-    return digest.hexdigest()
-
-
 def _as_json(value: Any, path_as: Callable[[Path], str]) -> Any:
     if isinstance(value, dict):
         return {key: _as_json(item, path_as) for key, item in value.items() if item is not None}
@@ -71,7 +53,7 @@ def _as_json(value: Any, path_as: Callable[[Path], str]) -> Any:
         return f"<array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}>"
     if callable(value):
         name = getattr(value, "__name__", type(value).__name__)
-        return f"<function {name} {_hash_function(value)}>"
+        return f"<function {name} {hash_function(value)}>"
     return value
 
 
@@ -97,7 +79,9 @@ def describe(tables: MethodTables) -> dict[str, Any]:
         return f"sha256:{hashes[str(path)]}"
 
     identity = dict(_flatten(_as_json(tables.model_dump(exclude={"cluster"}), content)))
-    identity |= {f"model file {path.name}": content(path) for path in tables.model.other_inputs()}
+    for path in tables.model.other_inputs():
+        key = f"model file {path.name}"
+        identity[key] = identity.get(key, "") + content(path)  # Packages repeat file names.
     return {
         "campaign": _as_json(tables.model_dump(), str),
         "input_hashes": hashes,

@@ -96,6 +96,8 @@ def _carry_out(study: Study, context: Context) -> None:
     context.report("starting")
     for note in study.model.notes:
         context.note(note)
+    for warning in study.model.warnings:
+        context.warn(warning)
     try:
         findings = study.run(context)
     except (RunError, InputError) as error:

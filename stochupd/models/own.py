@@ -88,10 +88,12 @@ class OwnSimulator(Simulator):
                 points = self.outputs.points + len(record.values) - len(before.values)
                 excited.outputs = replace(self.outputs, points=points)
                 return excited
+        excited._proven = None
         try:
             excited.outputs = excited._outputs_at(self._proven)
         except RunFailed as failure:
             raise InputError(
                 f"the model failed under the new input. At {Failure(self._proven, str(failure))}"
             ) from None
+        excited._proven = self._proven
         return excited

@@ -4,6 +4,7 @@ import fcntl
 import os
 import signal
 import subprocess
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -38,10 +39,20 @@ class ProcessGroup:
         finally:
             os.close(far_end)
 
+    def ends_within(self, seconds: float | None) -> bool:
+        """Wait for the leader. ``Popen.wait`` with a limit would poll, and be up to 50 ms late."""
+        waiter = threading.Thread(target=self.leader.wait, daemon=True)
+        waiter.start()
+        waiter.join(seconds and min(seconds, threading.TIMEOUT_MAX))
+        return not waiter.is_alive()
+
+    def send(self, number: int) -> None:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self.leader.pid, number)
+
     def end(self) -> int:
         """Kill whatever is left of the group, and return the leader's exit status. Call it once."""
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self.leader.pid, signal.SIGKILL)
+        self.send(signal.SIGKILL)
         os.close(self._lifeline)
         return self.leader.wait()
 

@@ -17,7 +17,12 @@ from stochupd.core.errors import InputError, suggest
 
 Function = Callable[..., Any]
 
-_LIBRARIES = tuple({str(Path(__file__).parent), str(Path(ast.__file__).parent)})
+_LIBRARIES = (f"{Path(__file__).parents[1]}/", f"{Path(ast.__file__).parent}/")
+
+
+def is_library(file: str) -> bool:
+    """Whether code from ``file`` is Python's, ours or an installed package's, not the user's."""
+    return file.startswith((*_LIBRARIES, "<frozen")) or "-packages/" in file
 
 
 def describe_exception(error: BaseException) -> str:
@@ -29,8 +34,7 @@ def describe_exception(error: BaseException) -> str:
     own = [
         (Path(frame.f_code.co_filename).name, line)
         for frame, line in traceback.walk_tb(error.__traceback__)
-        if not frame.f_code.co_filename.startswith((*_LIBRARIES, "<frozen"))
-        and "site-packages" not in frame.f_code.co_filename
+        if not is_library(frame.f_code.co_filename)
     ]
     return f"{text} ({own[-1][0]}, line {own[-1][1]})" if own else text
 

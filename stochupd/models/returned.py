@@ -111,13 +111,16 @@ class Naming:
                 f"model.outputs names {len(names)} outputs, but the model returned {count}.{advice}"
             )
         names = names or tuple(f"y{number}" for number in range(1, count + 1))
-        units = (self.units,) * count if isinstance(self.units, str) else self.units
-        if len(units) != count:
+        return Outputs(names, self.units_of(names), points, dt)
+
+    def units_of(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        units = (self.units,) * len(names) if isinstance(self.units, str) else self.units
+        if len(units) != len(names):
             raise InputError(
-                f"model.units has {len(units)} entries for the {count} outputs "
+                f"model.units has {len(units)} entries for the {len(names)} outputs "
                 f"{', '.join(names[:10])}. Give one for each, or one text for all."
             )
-        return Outputs(names, units, points, dt)
+        return units
 
 
 def _count_numbers(array: Array) -> int:

@@ -68,6 +68,8 @@ class Simulator(ABC):
     excitation: Record | None = None
     #: What the user should know about the model, for ``check`` and the summary.
     notes: tuple[str, ...] = ()
+    #: What puts the model's results in doubt, as found by ``bind`` and ``probed``.
+    warnings: tuple[str, ...] = ()
 
     parameters: tuple[str, ...] = ()
     constants: Mapping[str, float] = MappingProxyType({})

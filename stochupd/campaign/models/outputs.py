@@ -42,7 +42,7 @@ class LocalModel(RunningModel):
 
     ground_motion: MotionTable | None = None
     """A record to hand to the model, in m/s²."""
-    files: list[InputPath] = []
+    files: tuple[InputPath, ...] = ()
     """Further files or folders that the model reads. A change to them is noticed on resume."""
 
     def record(self) -> Record | None:

@@ -1,0 +1,54 @@
+"""``table = "runs.csv"``."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stochupd.campaign.models.outputs import NamedOutputs
+from stochupd.core.errors import InputError
+from stochupd.core.table import InputPath
+from stochupd.io.tables import read_table
+from stochupd.models.emulator import Emulator, Runs
+from stochupd.models.simulator import Outputs, Simulator
+
+
+class TableModel(NamedOutputs):
+    """Finished runs, between which an emulator interpolates."""
+
+    table: InputPath
+    """A table with a row for each run, and a named column for each parameter and each output."""
+    drop_missing: bool = False
+    """Leave out the runs that have a missing value, instead of refusing the table."""
+
+    def simulator(self) -> Simulator:
+        return Emulator(self._runs)
+
+    def _runs(self, parameters: Sequence[str]) -> Runs:
+        table = read_table(self.table)
+        inputs = [table.index(name) for name in parameters]
+        if self.outputs is not None:
+            columns = [table.index(name) for name in self.outputs]
+        else:
+            numbering = np.arange(len(table.values))
+            columns = [
+                index
+                for index, (name, column) in enumerate(
+                    zip(table.names, table.values.T, strict=True)
+                )
+                if name and index not in inputs and not np.isnan(column).all()
+                if not (index == 0 and np.array_equal(column - column[0], numbering))
+            ]
+        if not columns or set(columns) & set(inputs):
+            raise InputError(f"{self.table} needs columns of outputs besides the parameters.")
+        values = table.select([index + 1 for index in inputs + columns], self.drop_missing)
+        channels = tuple(self.outputs or (table.names[index] for index in columns))
+        units = tuple(table.units[index] for index in columns)
+        if self.units:
+            units = self.naming().units_of(channels)
+        dropped = len(table.values) - len(values)
+        return Runs(
+            values[:, : len(inputs)],
+            values[:, len(inputs) :],
+            Outputs(channels, units),
+            (f"{dropped} runs of the table have missing values and are left out.",) * (dropped > 0),
+        )
