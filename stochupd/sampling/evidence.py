@@ -56,7 +56,9 @@ def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, St
     start = particles = state.particles
     count = len(start.points)
     folds = folds_of(count)
-    fitted = FoldedMixture.fit(start.points, np.ones(count), folds, streams("last fit"))
+    fitted = FoldedMixture.fit(
+        target.prior, start.points, np.ones(count), folds, streams("last fit"), apart=True
+    )
     at_posterior = start.log_density(1) - fitted.log_density(start.points, folds)
     # Resampling halves the effective size, and the moves have restored most of it.
     size = count * (1 - min(state.correlation, 0.98)) / (1 + state.correlation)

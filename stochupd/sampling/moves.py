@@ -26,8 +26,9 @@ class Moved(NamedTuple):
 
 def random_walk(covariance: Array, points: Array, rng: np.random.Generator) -> Proposal:
     """Normal steps. ``covariance`` may be singular, as that of a collapsed population is."""
-    variances, axes = np.linalg.eigh(covariance)
-    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    scales = np.sqrt(covariance.diagonal()) + 1e-100
+    variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
+    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T * scales
     return Proposal(points + rng.standard_normal(points.shape) @ root, np.zeros(len(points)))
 
 

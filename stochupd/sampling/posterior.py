@@ -93,7 +93,7 @@ def sample(
     Every stage goes through ``step``, and ``watch`` then sees the chains so far. The time allowed
     counts from ``started`` on the monotonic clock, or else from now.
     """
-    prior = JointPrior(priors, unconstrained=settings.preset != "ching_chen")
+    prior = JointPrior(priors)
     budget = _Budget(settings, log_likelihood, step, started or time.monotonic())
     target = Target(prior, budget.log_likelihood)
     chains: list[Chain] = []
@@ -161,7 +161,7 @@ def _assemble(
         chain.state.particles.take(rng.permutation(len(chain.state.particles.points)))
         for chain in shown
     ]
-    samples = np.stack([prior.values(particles.points) for particles in populations])
+    samples = np.stack([particles.points for particles in populations])
     log_evidence = error = None
     at_bounds = []
     if status == "complete":

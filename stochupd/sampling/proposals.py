@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stochupd.core.arrays import Array, Indices
+from stochupd.core.arrays import Array, Indices, Mask
 from stochupd.distributions.mixture import (
     GaussianMixture,
     fit_mixture,
     merge_duplicates,
     mixture_of_shares,
 )
+from stochupd.distributions.priors import JointPrior
+from stochupd.sampling.chart import Chart
 from stochupd.sampling.moves import Proposal, mixture_step
 
 #: The lengths that ``mixture_step`` is tried with, the first being an independent draw.
@@ -28,12 +30,8 @@ def folds_of(count: int) -> Indices:
     return np.arange(count) * _FOLDS // count
 
 
-def _fit_without_fold(points: Array, shares: Array, inside: Array) -> GaussianMixture:
-    dimension = points.shape[1]
-    if (~inside).sum() < 3:
-        # Too few to have a shape. The prior's spread is about 1, and short steps find the rest.
-        return GaussianMixture(np.ones(1), points.mean(axis=0)[None], np.eye(dimension)[None] / 10)
-    fitted = mixture_of_shares(points[~inside], shares[~inside])
+def _widened(fitted: GaussianMixture) -> GaussianMixture:
+    """``fitted`` with a light component that is wider than all the others together."""
     centre = fitted.weights @ fitted.means
     offsets = fitted.means - centre
     spread = np.tensordot(fitted.weights, fitted.covariances, 1)
@@ -42,8 +40,14 @@ def _fit_without_fold(points: Array, shares: Array, inside: Array) -> GaussianMi
     return GaussianMixture(
         np.append((1 - _WIDE_SHARE) * fitted.weights, _WIDE_SHARE),
         np.vstack([fitted.means, centre]),
-        np.concatenate([fitted.covariances, [(1 + 3 / np.sqrt(dimension)) * spread]]),
+        np.concatenate([fitted.covariances, [(1 + 3 / np.sqrt(len(centre))) * spread]]),
     )
+
+
+def _shapeless(coordinates: Array) -> GaussianMixture:
+    """For too few points to fit. The prior's spread is about 1, and short steps find the rest."""
+    covariance = np.eye(coordinates.shape[1]) / 10
+    return GaussianMixture(np.ones(1), coordinates.mean(axis=0)[None], covariance[None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,36 +55,59 @@ class FoldedMixture:
     """A mixture for each fold of the population, fitted to the other folds.
 
     A mixture fitted to the very particles that it moves is too dense at them, so they leave too
-    readily: the population contracts and the evidence comes out high.
+    readily, and both the posterior and its evidence are biased.
     """
 
+    chart: Chart
     mixtures: list[GaussianMixture]
 
     @classmethod
     def fit(
-        cls, points: Array, weights: Array, folds: Indices, rng: np.random.Generator
+        cls,
+        prior: JointPrior,
+        points: Array,
+        weights: Array,
+        folds: Indices,
+        rng: np.random.Generator,
+        *,
+        apart: bool = False,
     ) -> "FoldedMixture":
+        """The folds share one clustering, or at five times the cost are clustered ``apart``."""
         rows, weights = merge_duplicates(points, weights)
-        points, folds = points[rows], folds[rows]
-        whole = fit_mixture(points, weights, rng, _MOST_COMPONENTS)
-        shares = whole.memberships(points) * weights[:, None]
-        return cls([_fit_without_fold(points, shares, folds == fold) for fold in range(_FOLDS)])
+        chart = Chart.fit(prior, points[rows], weights)
+        coordinates = chart.forward(points[rows]).coordinates
+        if not apart:
+            whole = fit_mixture(coordinates, weights, rng, _MOST_COMPONENTS)
+            shares = whole.memberships(coordinates) * weights[:, None]
+
+        def fit_to(chosen: Mask) -> GaussianMixture:
+            if chosen.sum() < 3:
+                return _shapeless(coordinates)
+            if apart:
+                return fit_mixture(coordinates[chosen], weights[chosen], rng, _MOST_COMPONENTS)
+            return mixture_of_shares(coordinates[chosen], shares[chosen])
+
+        return cls(chart, [_widened(fit_to(folds[rows] != fold)) for fold in range(_FOLDS)])
 
     def log_density(self, points: Array, folds: Indices) -> Array:
-        logs = np.empty(len(points))
+        coordinates, log_slopes = self.chart.forward(points)
+        logs = log_slopes.sum(axis=1)
         for fold, mixture in enumerate(self.mixtures):
-            logs[folds == fold] = mixture.log_density(points[folds == fold])
+            logs[folds == fold] += mixture.log_density(coordinates[folds == fold])
         return logs
 
     def propose(
         self, points: Array, folds: Indices, lengths: Array, rng: np.random.Generator
     ) -> Proposal:
-        proposal = Proposal(np.empty_like(points), np.empty(len(points)))
+        coordinates, log_slopes = self.chart.forward(points)
+        log_correction = np.empty(len(points))
         for fold, mixture in enumerate(self.mixtures):
             rows = folds == fold
-            step = mixture_step(mixture, points[rows], lengths[rows], rng)
-            proposal.points[rows], proposal.log_correction[rows] = step
-        return proposal
+            step = mixture_step(mixture, coordinates[rows], lengths[rows], rng)
+            coordinates[rows], log_correction[rows] = step
+        proposed = self.chart.backward(coordinates)
+        log_slopes -= self.chart.forward(proposed).log_slopes
+        return Proposal(proposed, log_correction + log_slopes.sum(axis=1))
 
 
 def choose_lengths(rates: Array, count: int, rng: np.random.Generator) -> Indices:

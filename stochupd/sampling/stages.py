@@ -43,10 +43,8 @@ def first_stage(
     wanted = 2 if settings.preset == "ching_chen" else _LIVING_SHARE * settings.particles
     batches, cost = [], np.zeros(2, int)
     for round_ in range(_MOST_PRIOR_ROUNDS):
-        rng = streams("prior", round_)
-        # Shuffled, since runs of neighbours must be independent to serve as folds.
-        values = rng.permutation(target.prior.draw(settings.particles, rng))
-        drawn, spent = target.evaluate(target.prior.points(values))
+        points = target.prior.draw(settings.particles, streams("prior", round_))
+        drawn, spent = target.evaluate(points)
         batches.append(drawn.take(drawn.log_likelihood > -np.inf))
         cost += spent
         if (living := sum(len(batch.points) for batch in batches)) >= wanted:
@@ -115,12 +113,16 @@ def _adaptive_moves(
     """Mixture steps without end, each with the acceptance rates of the lengths so far."""
     stage, rates = state.stage + 1, state.rates
     folds = folds_of(len(weights))
-    fitted = FoldedMixture.fit(state.particles.points, weights, folds, streams("fit", stage))
+    fitted = FoldedMixture.fit(
+        target.prior, state.particles.points, weights, folds, streams("fit", stage)
+    )
     particles, folds = state.particles.take(ancestors), folds[ancestors]
     for move in count():
         rng = streams("move", stage, move)
         if move and move % _MOVES_BETWEEN_FITS == 0:
-            fitted = FoldedMixture.fit(particles.points, np.ones(len(folds)), folds, rng)
+            fitted = FoldedMixture.fit(
+                target.prior, particles.points, np.ones(len(folds)), folds, rng
+            )
         chosen = choose_lengths(rates, len(folds), rng)
         proposal = fitted.propose(particles.points, folds, LENGTHS[chosen], rng)
         moved = metropolis(target, beta, particles, proposal, rng)

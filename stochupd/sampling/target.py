@@ -15,7 +15,7 @@ LogLikelihood = Callable[[Array], Array]
 
 
 class Particles(NamedTuple):
-    """``points`` ``(n, d)`` in the prior's unbounded coordinates, and two ``(n,)`` densities."""
+    """The parameters ``points`` ``(n, d)``, and their two log densities ``(n,)``."""
 
     points: Array
     log_prior: Array
@@ -71,7 +71,7 @@ class Target(NamedTuple):
         log_prior = self.prior.log_density(points)
         log_likelihood = np.full(len(points), -np.inf)
         if (inside := log_prior > -np.inf).any():
-            log_likelihood[inside] = self.log_likelihood(self.prior.values(points[inside]))
+            log_likelihood[inside] = self.log_likelihood(points[inside])
         undefined = np.isnan(log_likelihood)
         log_likelihood[undefined] = -np.inf
         cost = np.array([inside.sum(), undefined.sum()])
