@@ -17,6 +17,7 @@ FREE_KEYS = frozenset(
         "cluster",
         "title",
         "model.logs",
+        "manifold.max_points",
         "model.max_failed",
         "model.timeout",
         "sampler.max_evaluations",
