@@ -46,10 +46,8 @@ class LinearModel(ModelTable):
                     if self.response
                     else f"{key} is for time histories. Add a [model.response] table, or remove it."
                 )
-        if self.response and self.response.forces is None and self.force is not None:
-            raise ValueError("say where the force acts, as in response.forces = [1].")
-        if self.response and self.response.forces is not None and self.ground_motion is not None:
-            raise ValueError("response.forces needs force, not ground_motion.")
+        if self.response:
+            self.response.require_matching(self.ground_motion, self.force)
         if self.sensors and len(set(self.sensors)) < len(self.sensors):
             raise ValueError("sensors names an entry twice.")
         return self

@@ -50,6 +50,13 @@ class ResponseTable(Table):
                 raise ValueError(f"{key} names an entry twice.")
         return self
 
+    def require_matching(self, ground_motion: object, force: object) -> None:
+        """For a model's validator: the excitation that it was given must be of this kind."""
+        if self.forces is None and force is not None:
+            raise ValueError("say where the force acts, as in response.forces = [1].")
+        if self.forces is not None and ground_motion is not None:
+            raise ValueError("response.forces needs force, not ground_motion.")
+
     def simulator(
         self,
         structure: LinearStructure,

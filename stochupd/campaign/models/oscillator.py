@@ -1,0 +1,35 @@
+"""``builtin = "oscillator"``."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from stochupd.campaign.models.base import ModelTable
+from stochupd.campaign.models.response import ResponseTable
+from stochupd.campaign.motion import MotionTable
+from stochupd.models.oscillator import SPRING_AND_MASS, Oscillator
+from stochupd.models.simulator import Simulator
+
+
+class OscillatorModel(ModelTable):
+    """One degree of freedom. Its parameters are frequency (Hz) or stiffness, the damping ratio
+    damping (default 0.05), mass (default 1), and the initial state u0_1 and v0_1 (default 0)."""
+
+    builtin: Literal["oscillator"]
+    """Chooses this model."""
+    response: ResponseTable = ResponseTable()
+    """What is returned, and whether the base or a force drives it."""
+    ground_motion: MotionTable | None = None
+    """The base acceleration."""
+    force: MotionTable | None = None
+    """The force, with response.forces = 1."""
+
+    @model_validator(mode="after")
+    def _one_excitation(self) -> Self:
+        self.response.require_matching(self.ground_motion, self.force)
+        return self
+
+    def simulator(self) -> Simulator:
+        motion = self.force or self.ground_motion
+        record = motion.record(force=motion is self.force) if motion else None
+        return self.response.simulator(SPRING_AND_MASS, record, Oscillator)
