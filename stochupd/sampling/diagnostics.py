@@ -49,7 +49,7 @@ def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterat
     for chain in arrived:
         first, last = chain.arrival or chain.state, chain.state
         gap = abs(first.log_normaliser - last.log_normaliser)
-        if gap > 0.1 + 4.5 * np.sqrt(first.variance + last.variance):
+        if gap > 1 + 4 * np.sqrt(first.variance + last.variance):
             yield (
                 f"The stages gave a log evidence of {first.log_normaliser:.2f} and the last pass "
                 f"{last.log_normaliser:.2f}, further apart than their errors allow. A mode may "

@@ -1,6 +1,7 @@
 """The last pass: the evidence by bridge sampling between the posterior and a fitted mixture."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,10 +11,13 @@ from stochupd.core.arrays import Array
 from stochupd.sampling.mixing import Memory
 from stochupd.sampling.moves import metropolis
 from stochupd.sampling.proposals import FoldedMixture, folds_of
-from stochupd.sampling.stages import Streams, report_of
+from stochupd.sampling.stages import DECORRELATED_AT_LAST, Streams, adaptive_moves, report_of
 from stochupd.sampling.state import StageReport, State
 from stochupd.sampling.target import Target
 
+_MOST_SETTLING_MOVES = 20
+#: After a stage that ended at this correlation, the particles may not have kept up with β.
+_LAGGING = 0.4
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10
 #: Rounds end at this variance of ln Z times the number of particles: 0.01² for 1,000 of them.
 _GOOD_ENOUGH = 0.1
@@ -48,11 +52,32 @@ def bridge(at_posterior: Array, at_draws: Array, posterior_size: float) -> tuple
     return centre + offset, float(variance + (of_draws / of_draws.mean()).var() / len(at_draws))
 
 
+def _settle(state: State, target: Target, streams: Streams) -> tuple[State, list[float]]:
+    """Move on where the last stage was cut short: the bridge needs true posterior samples."""
+    count = len(state.particles.points)
+    memory, before = Memory(state.particles), state.correlation
+    acceptances: list[float] = []
+    if before <= DECORRELATED_AT_LAST:
+        return state, acceptances
+    moves = adaptive_moves(state, np.ones(count), np.arange(count), target, 1.0, streams)
+    for moved, _ in islice(moves, _MOST_SETTLING_MOVES):
+        acceptances.append(moved.acceptance.mean())
+        correlation = before * memory.correlation(moved.particles)
+        state = replace(
+            state, particles=moved.particles, correlation=correlation, cost=state.cost + moved.cost
+        )
+        # Particles that lag behind the posterior drift on after they have forgotten their start.
+        if correlation <= DECORRELATED_AT_LAST and before < _LAGGING:
+            break
+    return state, acceptances
+
+
 def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, StageReport]:
     """Refine the evidence of a ``state`` at β = 1. The draws also serve to move the particles.
 
     The stages' own estimate stands where it is the more precise.
     """
+    state, acceptances = _settle(state, target, streams)
     start = particles = state.particles
     count = len(start.points)
     folds = folds_of(count)
@@ -62,7 +87,7 @@ def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, St
     at_posterior = start.log_density(1) - fitted.log_density(start.points, folds)
     # Resampling halves the effective size, and the moves have restored most of it.
     size = count * (1 - min(state.correlation, 0.98)) / (1 + state.correlation)
-    at_draws, acceptances, cost = [], [], state.cost
+    at_draws, cost = [], state.cost
     for round_ in range(1, _MOST_ROUNDS + 1):
         rng = streams("last pass", round_)
         proposal = fitted.propose(particles.points, folds, np.ones(count), rng)

@@ -28,7 +28,7 @@ _MOST_PRIOR_ROUNDS = 30
 #: Prior draws go on until this share of the population's size is alive.
 _LIVING_SHARE = 0.25
 #: Moves end at this correlation: on the way, and at β = 1.
-_DECORRELATED, _DECORRELATED_AT_LAST = 0.2, 0.1
+_DECORRELATED, DECORRELATED_AT_LAST = 0.2, 0.1
 _MOVES_BETWEEN_FITS = 5
 _CHING_CHEN_SCALE = 0.2
 
@@ -79,8 +79,8 @@ def next_stage(
     weights, log_mean = reweight(old.log_likelihood, beta - state.beta)
     ancestors = resample(weights, settings.particles, streams("resample", stage))
     memory = Memory(old.take(ancestors))
-    goal = _DECORRELATED_AT_LAST if beta == 1 else _DECORRELATED
-    mover = _ching_chen_moves if settings.preset == "ching_chen" else _adaptive_moves
+    goal = DECORRELATED_AT_LAST if beta == 1 else _DECORRELATED
+    mover = _ching_chen_moves if settings.preset == "ching_chen" else adaptive_moves
     moves = mover(state, weights, ancestors, target, beta, streams)
     acceptances, cost = [], state.cost
     for _ in range(settings.moves or settings.max_moves):
@@ -107,7 +107,7 @@ def next_stage(
     return state, report_of(state, size, len(acceptances), float(np.mean(acceptances)))
 
 
-def _adaptive_moves(
+def adaptive_moves(
     state: State, weights: Array, ancestors: Indices, target: Target, beta: float, streams: Streams
 ) -> Iterator[tuple[Moved, Array]]:
     """Mixture steps without end, each with the acceptance rates of the lengths so far."""
