@@ -5,7 +5,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stochupd.io.store import open_tree, read_root, read_summary
+from stochupd.campaign.watching import current_summary
+from stochupd.io.store import open_tree, read_root
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +30,7 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """What ``stochupd summary --json`` prints."""
-        return read_summary(self.path)
+        return current_summary(self.path)
 
     def __repr__(self) -> str:
         summary = self.summary()

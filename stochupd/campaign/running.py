@@ -17,6 +17,7 @@ from stochupd.campaign.campaign import Campaign, source_of, tables_of
 from stochupd.campaign.identity import describe, require_same
 from stochupd.campaign.result import Result
 from stochupd.core.errors import InputError, RunError
+from stochupd.execution.slurm.record import require_no_job
 from stochupd.execution.start import start_executor
 from stochupd.io.store import read_attributes
 from stochupd.io.store_writer import create_store, is_unused, writing
@@ -72,6 +73,7 @@ def run_campaign(
         require_same(attributes["identity"], description["identity"], out)
         if attributes["status"] == "complete":
             return Result(out, campaign)
+    require_no_job(out)
     # One thread, as on the workers: sums then round the same way wherever they run.
     with threadpool_limits(1):
         study = build_study(campaign)

@@ -49,10 +49,11 @@ def run(
         from stochupd.campaign.running import default_store, run_campaign
         from stochupd.cli.progress import progress_display
         from stochupd.cli.text import print_summary
+        from stochupd.execution.stopping import stopping_on_signals
 
         loaded = Campaign.load(campaign, overrides or ())
         out = out or default_store(campaign)
-        with progress_display() as observer:
+        with stopping_on_signals(out), progress_display() as observer:
             result = run_campaign(loaded, out, workers=workers, observer=observer)
     except KeyboardInterrupt:
         command = shlex.join(["stochupd", *sys.argv[1:]])

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from stochupd import __version__
-from stochupd.cli import campaigns, results
+from stochupd.cli import campaigns, cluster, results
 from stochupd.core.errors import InputError, RunError
 
 app = typer.Typer(
@@ -20,6 +20,9 @@ for command in (
     campaigns.init,
     campaigns.check,
     campaigns.run,
+    cluster.submit,
+    cluster.status,
+    cluster.cancel,
     campaigns.simulate,
     results.summary,
 ):

@@ -7,9 +7,9 @@ from stochupd.cli.options import AsJson, Store
 
 def summary(store: Store, as_json: AsJson = False) -> None:
     """Print the estimates, the evidence and any warnings."""
-    from stochupd.io.store import read_summary
+    from stochupd.campaign.watching import current_summary
 
-    findings = read_summary(store)
+    findings = current_summary(store)
     if as_json:
         print(json.dumps(findings, indent=2))
     else:

@@ -45,9 +45,9 @@ class Connection:
     address: str
     certificate: str
     key: str = field(repr=False)
-    #: Where workers listen. None: on ``interface``, or else on their host name's address.
-    worker_host: str | None = None
-    interface: str | None = None
+    #: Workers listen on this interface, or else on their host name's address, or on loopback.
+    interface: str | None
+    on_loopback: bool
 
     def security(self) -> "Security":
         from distributed import Security

@@ -5,22 +5,27 @@ import everything anew. This supervisor is a program of its own, imports once, a
 """
 
 import asyncio
+import faulthandler
 import json
 import logging
 import multiprocessing
 import os
+import socket
 import sys
 import threading
+import time
 from contextlib import suppress
 from importlib import import_module
+from itertools import count
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from queue import SimpleQueue
-from typing import NoReturn
+from typing import Any, Literal, NoReturn
+from urllib.parse import urlsplit
 
 import psutil
 
-from stochupd.execution.connection import DASK_CONFIG, Connection, own_host
+from stochupd.execution.connection import DASK_CONFIG, LOOPBACK, Connection, own_host
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -29,8 +34,8 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-#: The exit status of a worker that found no scheduler, or whose scheduler has gone.
-_NO_SCHEDULER = 75
+#: The exit status of a worker that did not get as far as the scheduler.
+_CANNOT_JOIN = 75
 _CONNECT_SECONDS = 60
 
 
@@ -49,36 +54,59 @@ def end_process_tree(status: int) -> NoReturn:
     os._exit(status)
 
 
-def supervise(connection: Connection, processes: int, label: str, *, quiet: bool) -> NoReturn:
-    """Keep ``processes`` workers going, for as long as there is a scheduler."""
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+def supervise(
+    connection: Connection, processes: int, label: str, *, retire_at: float | None = None
+) -> Literal["retired", "scheduler gone", "no scheduler"]:
+    """Keep ``processes`` workers going, until the time ``retire_at`` or the scheduler's end."""
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     running: list[BaseProcess] = []
-    started = 0
-    while True:
-        while len(running) < processes:
-            name = f"{label}-{started}"
-            process = context.Process(target=_work, args=(connection, name, quiet))  # type: ignore[attr-defined]
-            process.start()
-            running.append(process)
-            started += 1
+    numbers = count()
+    reached = False
+    while running or retire_at is None or time.time() < retire_at:
+        if len(running) < processes and (retire_at is None or time.time() < retire_at):
+            if (obstacle := _obstacle(connection)) is not None:
+                if reached and isinstance(obstacle, ConnectionRefusedError):
+                    return "scheduler gone"
+                _complain(label, connection, obstacle)
+                return "no scheduler"
+            reached = True
+            for _ in range(processes - len(running)):
+                arguments = (connection, f"{label}/{next(numbers)}", retire_at)
+                running.append(context.Process(target=_work, args=arguments))
+                running[-1].start()
         # With a time limit, since a worker's own children can hold its sentinel open.
         wait([process.sentinel for process in running], timeout=1.0)
         for process in [process for process in running if not process.is_alive()]:
             running.remove(process)
-            if process.exitcode == _NO_SCHEDULER:
-                processes -= 1
-        if processes == 0:
-            end_process_tree(_NO_SCHEDULER)
+            if process.exitcode == _CANNOT_JOIN:
+                return "no scheduler"
+    return "retired"
 
 
-def _work(connection: Connection, name: str, quiet: bool) -> None:
+def _obstacle(connection: Connection) -> OSError | None:
+    """Why the scheduler's port cannot be reached. Dask would keep trying, and not say."""
+    place = urlsplit(connection.address)
+    try:
+        socket.create_connection((place.hostname, place.port or 0), _CONNECT_SECONDS).close()
+    except OSError as error:
+        return error
+    return None
+
+
+def _complain(name: str, connection: Connection, cause: BaseException) -> None:
+    print(f"{name} cannot join {connection.address}: {cause}", file=sys.stderr, flush=True)
+
+
+def _work(connection: Connection, name: str, retire_at: float | None) -> None:
     import dask
 
     dask.config.set(DASK_CONFIG)
-    for logger in ("distributed", "tornado"):
-        logging.getLogger(logger).setLevel(logging.CRITICAL + 1 if quiet else logging.WARNING)
+    # A task's error reaches the driver, and the scheduler's end is the normal way to stop.
+    for logger in ("distributed", "tornado", "asyncio"):
+        logging.getLogger(logger).setLevel(logging.CRITICAL + 1)
+    faulthandler.enable()  # Shows where a model crashed its process.
     threading.Thread(target=_follow_supervisor, daemon=True).start()
-    asyncio.run(_serve(connection, name))
+    asyncio.run(_serve(connection, name, retire_at))
 
 
 def _follow_supervisor() -> None:
@@ -87,30 +115,32 @@ def _follow_supervisor() -> None:
         end_process_tree(1)
 
 
-async def _serve(connection: Connection, name: str) -> NoReturn:
-    from distributed import Worker
+async def _serve(connection: Connection, name: str, retire_at: float | None) -> NoReturn:
+    from distributed import Status, Worker
 
     try:
         worker = await Worker(
             connection.address,
             name=name,
             nthreads=1,
-            host=connection.worker_host or own_host(connection.interface),
+            host=LOOPBACK if connection.on_loopback else own_host(connection.interface),
             security=connection.security(),
             dashboard=False,
-            dashboard_address="127.0.0.1:0",
+            dashboard_address=f"{LOOPBACK}:0",
             memory_limit=0,  # Nothing is held that could be spilled, and pausing would only hang.
             death_timeout=_CONNECT_SECONDS,
+            lifetime=None if retire_at is None else max(retire_at - time.time(), 1.0),
         )
     except Exception as error:
-        cause = error.__cause__ or error
-        print(f"{name} could not join {connection.address}: {cause}", file=sys.stderr, flush=True)
-        end_process_tree(_NO_SCHEDULER)
-    await worker.finished()
+        _complain(name, connection, error.__cause__ or error)
+        end_process_tree(_CANNOT_JOIN)
+    # Closing in full would wait for the running task, whose result nobody can take any more.
+    while worker.status not in (Status.closing, Status.closed, Status.failed):
+        await asyncio.sleep(0.25)
     end_process_tree(0)
 
 
-def serve_driver(processes: int, modules: list[str]) -> NoReturn:
+def serve_driver(processes: int, label: str, modules: list[str]) -> NoReturn:
     """Work for the driver that started this process, until its end of standard input closes.
 
     The connection comes as the one line of that input, so its key is in no file or argument.
@@ -129,4 +159,5 @@ def serve_driver(processes: int, modules: list[str]) -> NoReturn:
 
     threading.Thread(target=listen, daemon=True).start()
     prepare(modules)
-    supervise(Connection(**json.loads(lines.get())), processes, "local", quiet=True)
+    supervise(Connection(**json.loads(lines.get())), processes, label)
+    end_process_tree(1)

@@ -2,21 +2,59 @@
 
 import logging
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, Security, SpecCluster
+from distributed import Client, LocalCluster, Scheduler, SchedulerPlugin, Security, SpecCluster
 
 from stochupd.execution.connection import DASK_CONFIG, LOOPBACK, Connection
 from stochupd.execution.dashboard import add_campaign_page, link_campaign_page
 
-SomeCluster = TypeVar("SomeCluster", bound=SpecCluster)
-
 #: Dask takes any free port if this one is in use.
 DASHBOARD_ADDRESS = f"{LOOPBACK}:8787"
 _CLOSE_SECONDS = 10
+#: Dask holds messages back for up to 10 ms, to send them together. That is half a round trip.
+_HOLD_BACK_SECONDS = 0.001
+
+
+class Roll(SchedulerPlugin):
+    """Who has joined the scheduler, and what they have done. Workers are named NODE/GROUP/N."""
+
+    def __init__(self) -> None:
+        #: NODE/GROUP of each worker that has ever connected.
+        self.joined: set[str] = set()
+        self._nodes: dict[str, str] = {}
+        self._tasks: Counter[str] = Counter()
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        name = str(scheduler.workers[worker].name)
+        self.joined.add(name.rpartition("/")[0])
+        self._nodes[worker] = name.partition("/")[0]
+        scheduler.stream_comms[worker].interval = _HOLD_BACK_SECONDS
+
+    def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
+        if finish == "memory" and (node := self._nodes.get(details.get("worker", ""))):
+            self._tasks[node] += 1
+
+    def describe(self) -> str:
+        counts = ", ".join(f"{node} {count}" for node, count in sorted(dict(self._tasks).items()))
+        return f"Tasks done on each node: {counts or 'none'}."
+
+
+@dataclass(frozen=True)
+class Served:
+    cluster: Any
+    client: Client
+    roll: Roll
+    security: Security
+
+    def connection(self, *, interface: str | None, on_loopback: bool = False) -> Connection:
+        keys = self.security.tls_ca_file, self.security.tls_worker_key
+        return Connection(self.cluster.scheduler_address, *keys, interface, on_loopback)
 
 
 @contextmanager
@@ -38,23 +76,26 @@ def _close(server: Client | SpecCluster) -> None:
 
 
 @contextmanager
-def serving(build: Callable[[Security], SomeCluster]) -> Iterator[tuple[SomeCluster, Client]]:
+def serving(build: Callable[[Security], SpecCluster]) -> Iterator[Served]:
     """The cluster that ``build`` makes with new keys, and a client of it."""
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(DASK_CONFIG))
         stack.enter_context(_silenced("distributed", "bokeh", "tornado", "asyncio"))
         add_campaign_page()
+        security = Security.temporary()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
-            cluster = build(Security.temporary())
+            cluster = build(security)
         stack.callback(_close, cluster)
         link_campaign_page(cluster.scheduler)
+        cluster.scheduler.add_plugin(roll := Roll(), name="stochupd-roll")
         client = Client(cluster, set_as_default=False, direct_to_workers=True)
         stack.callback(_close, client)
-        yield cluster, client
+        client.scheduler_comm.interval = _HOLD_BACK_SECONDS
+        yield Served(cluster, client, roll, security)
 
 
-def bare_cluster(security: Security, host: str = LOOPBACK) -> LocalCluster:
+def bare_cluster(host: str, security: Security) -> LocalCluster:
     """A scheduler on ``host`` that waits for workers."""
     return LocalCluster(
         n_workers=0,
@@ -62,11 +103,4 @@ def bare_cluster(security: Security, host: str = LOOPBACK) -> LocalCluster:
         security=security,
         dashboard_address=DASHBOARD_ADDRESS,
         silence_logs=False,
-    )
-
-
-def connection_to(cluster: SpecCluster, **placement: Any) -> Connection:
-    security = cluster.security
-    return Connection(
-        cluster.scheduler_address, security.tls_ca_file, security.tls_worker_key, **placement
     )

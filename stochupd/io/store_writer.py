@@ -7,6 +7,7 @@ one step: a group exists for readers only once it is listed there.
 import json
 import os
 import shutil
+import socket
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -76,7 +77,8 @@ class StoreWriter:
         self._commit()
 
     def write_progress(self, progress: Mapping[str, Any]) -> None:
-        write_json(self.work / "progress.json", progress)
+        writer = {"host": socket.gethostname(), "pid": os.getpid()}
+        write_json(self.work / "progress.json", {**progress, "writer": writer})
 
     def has_group(self, name: str) -> bool:
         return name in self._nodes
