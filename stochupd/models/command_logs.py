@@ -17,11 +17,13 @@ def _tail(file: Path, size: int) -> bytes:
 
 
 def last_words(scratch: Path) -> str:
-    """The last line that the solver printed, its errors first."""
+    """The last lines that the solver printed, its errors first."""
     for file in (scratch / STDERR, scratch / STDOUT):
         text = _tail(file, 2000).decode(errors="replace").strip() if file.is_file() else ""
         if text:
-            return "".join(filter(str.isprintable, text.splitlines()[-1].strip()))[:200]
+            # One is not enough: solvers tend to take their leave after the error message.
+            lines = [" ".join(line.split())[:150] for line in text.splitlines() if line.strip()]
+            return "".join(filter(str.isprintable, " / ".join(lines[-2:])))
     return ""
 
 

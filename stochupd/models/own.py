@@ -84,9 +84,9 @@ class OwnSimulator(Simulator):
         if before is not None and before.dt == record.dt:
             if len(before.values) == len(record.values):
                 return excited
-            if self.naming.dt is None and self.outputs.points is not None:
-                points = self.outputs.points + len(record.values) - len(before.values)
-                excited.outputs = replace(self.outputs, points=points)
+            extra = (self.outputs.points or 0) - len(before.values)
+            if self.outputs.dt == record.dt and abs(extra) <= 1:
+                excited.outputs = replace(self.outputs, points=len(record.values) + extra)
                 return excited
         excited._proven = None
         try:

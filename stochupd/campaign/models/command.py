@@ -22,23 +22,27 @@ from stochupd.models.simulator import Simulator
 _TIME_NAMES = frozenset({"t", "time"})
 
 
-def read_results(file: Path, columns: list[int | str] | None) -> Any:
-    """A results file as a model's function would return it. A table's columns are channels."""
+def read_results(file: Path, columns: list[int | str] | None, renamed: bool) -> Any:
+    """A results file as a model's function would return it. A table's columns are channels.
+
+    They go by the names in its header, unless the campaign has ``renamed`` them.
+    """
     if file.suffix.lower() == ".json":
         try:
             return json.loads(read_text(file))
         except json.JSONDecodeError as error:
             raise InputError(f"{file} is not valid JSON: {error}.") from None
     table = read_table(file)
-    if columns is not None:
-        return table.values[:, [table.index(column) for column in columns]].T
-    if not all(table.names):
-        return table.values.T
-    return {
-        name: column
-        for name, column in zip(table.names, table.values.T, strict=True)
-        if len(column) == 1 or name.casefold() not in _TIME_NAMES
-    }
+    is_signal = len(table.values) > 1
+    chosen = [table.index(column) for column in columns or ()] or [
+        index
+        for index, name in enumerate(table.names)
+        if not (is_signal and name.casefold() in _TIME_NAMES)
+    ]
+    names, channels = [table.names[index] for index in chosen], table.values.T[chosen]
+    if renamed or not all(names) or len(set(names)) < len(names):
+        return channels
+    return dict(zip(names, channels, strict=True))
 
 
 def _filled_name(template: Path) -> str:
@@ -150,7 +154,9 @@ class CommandModel(LocalModel):
             templates={_filled_name(file): _read_template(file) for file in self.templates},
             files=list(dict.fromkeys((*self.files, *self._modules().values()))),
             results=self.results,
-            read=partial(read_results, columns=self.columns),
+            read=partial(
+                read_results, columns=self.columns, renamed=bool(self.columns and self.outputs)
+            ),
             logs=Path(self.logs),
         )
         return CommandSimulator(job, self.naming(self.dt), self.timeout, self.record())

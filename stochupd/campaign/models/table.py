@@ -45,6 +45,8 @@ class TableModel(NamedOutputs):
         units = tuple(table.units[index] for index in columns)
         if self.units:
             units = self.naming().units_of(channels)
+        if len(values) == 0:
+            raise InputError(f"{self.table} has no run without a missing value.")
         dropped = len(table.values) - len(values)
         return Runs(
             values[:, : len(inputs)],
