@@ -12,7 +12,7 @@ from scipy import stats
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.distributions.family import CopulaFamily, Priors
-from stochupd.distributions.tails import inside_unit, minus_log, probability, signed_tail
+from stochupd.distributions.tails import inside_unit, minus_log, probability, tail_of
 
 #: Stands in for the θ of independence, which the formulas divide by.
 _NEARLY_ZERO = 1e-30
@@ -36,9 +36,7 @@ class ArchimedeanCopula(CopulaFamily):
         return ("theta",)
 
     def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
-        given, level = (
-            sign * signed_tail(u, 1 - u) for sign, u in zip(self._signs, uniforms, strict=True)
-        )
+        given, level = (sign * tail_of(u) for sign, u in zip(self._signs, uniforms, strict=True))
         b = self._conditional_quantile(members, given, level)
         second = np.exp(-b) if self._signs[1] > 0 else -np.expm1(-b)
         return [inside_unit(np.broadcast_to(uniforms[0], b.shape)), inside_unit(second)]
@@ -58,7 +56,8 @@ class ArchimedeanCopula(CopulaFamily):
         return quantities
 
     def _members(self, coordinates: Array) -> Array:
-        return np.where(np.abs(coordinates) < _NEARLY_ZERO, _NEARLY_ZERO, coordinates)
+        theta = np.where(coordinates >= self.lowest, coordinates, np.nan)
+        return np.where(np.abs(theta) < _NEARLY_ZERO, _NEARLY_ZERO, theta)
 
     @abstractmethod
     def _log_density(self, theta: Array, u: Array, v: Array) -> Array:
@@ -133,7 +132,7 @@ class GumbelCopula(ArchimedeanCopula):
         # s = ln(A/a) solves a (e^s − 1) + (θ − 1) s = −ln(level). The left side is convex, and
         # either term alone bounds s from above, so Newton's steps fall straight to the root.
         a, target = minus_log(u), minus_log(level)
-        s = np.minimum(np.log1p(target / a), target / np.maximum(theta - 1, _NEARLY_ZERO))
+        s = np.minimum(np.log1p(target / a), target / np.maximum(theta - 1, 1e-300))
         for _ in range(8):
             grown = a * np.expm1(s)
             s = s - (grown + (theta - 1) * s - target) / (grown + a + (theta - 1))

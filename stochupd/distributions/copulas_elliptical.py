@@ -11,7 +11,13 @@ from stochupd.core.errors import InputError
 from stochupd.distributions.correlations import Correlations, Pair
 from stochupd.distributions.family import CopulaFamily, Priors
 from stochupd.distributions.student import normal_from_student, student_from_normal
-from stochupd.distributions.tails import inside_unit
+from stochupd.distributions.tails import (
+    inside_unit,
+    normal_score,
+    normal_tail,
+    probability,
+    tail_of,
+)
 
 #: Beyond the upper end, no realistic sample tells Student's copula from the Gaussian.
 FREEDOM = (2.0, 50.0)
@@ -49,8 +55,8 @@ class GaussianCopula(CopulaFamily):
         }
 
     def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
-        scores = [special.ndtri(inside_unit(uniforms[at])) for at in self._matrices.order]
-        return [inside_unit(special.ndtr(score)) for score in self._correlated(members, scores)]
+        scores = [normal_score(tail_of(uniforms[at])) for at in self._matrices.order]
+        return [_uniform(score) for score in self._correlated(members, scores)]
 
     def log_density_at(self, members: Array, margins: list[Array]) -> Array:
         distance, half_log_determinant = self._mahalanobis(members, margins, less_own=1.0)
@@ -118,11 +124,11 @@ class StudentCopula(GaussianCopula):
         freedom = members[:, -1:]
         spherical, squares = [], freedom
         for k, at in enumerate(self._matrices.order):
-            value, _ = student_from_normal(special.ndtri(inside_unit(uniforms[at])), freedom + k)
+            value, _ = student_from_normal(normal_score(tail_of(uniforms[at])), freedom + k)
             spherical.append(value * np.sqrt(squares / (freedom + k)))
             squares = np.minimum(squares + spherical[-1] ** 2, 1e130)
         return [
-            inside_unit(special.ndtr(normal_from_student(value, freedom)))
+            _uniform(normal_from_student(value, freedom))
             for value in self._correlated(members, spherical)
         ]
 
@@ -153,6 +159,10 @@ class StudentCopula(GaussianCopula):
 
     def _members(self, coordinates: Array) -> Array:
         return np.column_stack([super()._members(coordinates[:, :-1]), coordinates[:, -1]])
+
+
+def _uniform(scores: Array) -> Array:
+    return inside_unit(probability(normal_tail(scores)))
 
 
 @kernel(fastmath={"contract"})

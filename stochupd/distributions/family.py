@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.distributions.tails import SMALLEST_TAIL, normal_score, probability, signed_tail
+from stochupd.distributions.tails import SMALLEST_TAIL, normal_score, probability, tail_of
 
 Quantities = Mapping[str, ArrayLike]
 #: Frozen SciPy distributions, in the order of the coordinates' columns.
@@ -128,7 +128,7 @@ class CopulaFamily(Family):
         """``(n, m)`` log copula densities at ``(m, d)`` points of the unit cube."""
         members = self.members(coordinates)
         points = as_rows(uniforms, self.dimension, "uniforms").T
-        margins = signed_tail(points, 1 - points)
+        margins = tail_of(points)
         if self.takes_scores:
             margins = normal_score(margins)
         return self.log_density_at(members, [np.tile(row, (len(members), 1)) for row in margins])

@@ -120,10 +120,16 @@ class JointFamily:
     def distribution(self, coordinates: Array) -> JointDistribution:
         """The equal mixture of ``(n, k)`` particles, which must all be `feasible`."""
         members = self.members(coordinates)
-        if not len(members[0]) or _any_missing(members).any():
-            raise InputError(
-                "no staircase has these moments on its bins. Use more bins or a narrower support."
-            )
+        if not len(members[0]):
+            raise InputError("a distribution needs at least one row of coordinates.")
+        for name, own in zip(
+            [*self.names, *(c.name for _, c in self.groups)], members, strict=True
+        ):
+            if missing(own).any():
+                raise InputError(
+                    f"no member of the family of {name} has these values. If it is a staircase, "
+                    "its bins are too coarse for the moments: add bins, or narrow the support."
+                )
         return JointDistribution(self, members)
 
     def members(self, coordinates: Array) -> Members:
@@ -131,7 +137,7 @@ class JointFamily:
         return [part.members(own) for part, own in self._split(coordinates)]
 
     def draws(self, members: Members, uniforms: Array) -> Array:
-        """`transform` for members, with uniforms ``(1, m, d)`` or, a set for each, ``(n, m, d)``."""
+        """`transform` for members, with uniforms ``(1, m, d)`` for all or ``(n, m, d)``."""
         found = np.full((len(members[0]), *uniforms.shape[1:]), np.nan)
         by_parameter = np.ascontiguousarray(np.moveaxis(uniforms, 2, 0))
         for rows in _tiles(members, uniforms.shape[1]):
@@ -224,23 +230,16 @@ class DensityAtPoints:
 
     def _tile(self, members: Members, located: list[Any]) -> Array:
         family = self._family
-        margins = dict(
-            zip(
-                family.names,
-                zip(family.marginals.values(), members, located, strict=False),
-                strict=True,
-            )
-        )
-        terms = (marginal.log_density(own, at) for marginal, own, at in margins.values())
-        total = next(terms)
-        for term in terms:
-            total += term
-        for (names, copula), joined in zip(family.groups, members[len(margins) :], strict=True):
-            values = [
-                marginal.score(own, at) if copula.takes_scores else marginal.tail(own, at)
-                for marginal, own, at in map(margins.__getitem__, names)
-            ]
-            total += copula.log_density_at(joined, values)
+        marginals = list(family.marginals.values())
+        total = marginals[0].log_density(members[0], located[0])
+        for at in range(1, len(marginals)):
+            total += marginals[at].log_density(members[at], located[at])
+        for (names, copula), own in zip(family.groups, members[len(marginals) :], strict=True):
+            margins = []
+            for at in map(family.names.index, names):
+                margin = marginals[at].score if copula.takes_scores else marginals[at].tail
+                margins.append(margin(members[at], located[at]))
+            total += copula.log_density_at(own, margins)
         return total
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from stochupd.core.arrays import Array
-from stochupd.distributions.tails import LARGEST_SCORE, normal_score, signed_tail
+from stochupd.distributions.tails import LARGEST_SCORE, normal_score, normal_tail, signed_tail
 
 
 class Law(ABC):
@@ -44,9 +44,7 @@ class Normal(Law):
         return -np.log(np.sqrt(2 * np.pi) * b) - np.square((x - a) * (np.sqrt(0.5) / b))
 
     def tail(self, a: Array, b: Array, x: Array) -> Array:
-        score = self.score(a, b, x)
-        smaller = special.ndtr(-np.abs(score))
-        return np.copysign(smaller, -score)
+        return normal_tail(self.score(a, b, x))
 
     def quantile(self, a: Array, b: Array, u: Array) -> Array:
         return a + b * special.ndtri(u)

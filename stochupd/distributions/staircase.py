@@ -23,6 +23,7 @@ MIN_BINS = 5
 
 # A member is a table (bins + 2, 4): a row for each bin, and an empty one beyond either end.
 _LOG_HEIGHT, _MASS, _BELOW, _ABOVE = range(4)
+_GUIDE_CELLS = 256
 
 
 class Binned(NamedTuple):
@@ -115,7 +116,7 @@ class StaircaseFamily(MarginalFamily):
 
     def quantile(self, members: Array, uniforms: Array) -> Array:
         found = np.array(np.broadcast_to(uniforms, (len(members), uniforms.shape[1])), order="C")
-        _positions(members, found)
+        _positions(members, found, np.empty(_GUIDE_CELLS + 1, dtype=np.int64))
         return np.minimum(self.support[0] + self.bin_width * found, self.support[1])
 
     def merged(self, members: Array) -> Array:
@@ -177,18 +178,27 @@ def _tails(tables: Array, rows: Indices, offsets: Array, found: Array) -> None:
 
 
 @kernel()
-def _positions(tables: Array, uniforms: Array) -> None:
+def _positions(tables: Array, uniforms: Array, guide: Indices) -> None:
     """Overwrite probabilities with their quantiles, counted in bins from the lower end."""
-    bins = tables.shape[1] - 2
+    cells = guide.size - 1
     for i in range(len(tables)):
-        total = tables[i, -1, _BELOW]
+        table = tables[i]
+        total = table[-1, _BELOW]
+        # A guide table: for each of many equal steps of probability, the bin to search from.
+        row = 1
+        for cell in range(cells + 1):
+            while table[row + 1, _BELOW] < cell / cells * total:
+                row += 1
+            guide[cell] = row
         for j in range(uniforms.shape[1]):
-            level = max(uniforms[i, j] * total, SMALLEST_TAIL)
-            # The last bin that starts below the level, which is never an empty one.
-            row, span = 1, bins
-            while span > 1:
-                half = span >> 1
-                row += half * (tables[i, row + half, _BELOW] < level)
-                span -= half
-            offset = (level - tables[i, row, _BELOW]) / tables[i, row, _MASS]
-            uniforms[i, j] = row - 1 + (1.0 if offset > 1 else offset)
+            uniform = uniforms[i, j]
+            if not (0 <= uniform <= 1 and total > 0):
+                uniforms[i, j] = np.nan
+                continue
+            # The first bin that reaches the level, which is never an empty one.
+            level = max(uniform * total, SMALLEST_TAIL)
+            row = guide[int(uniform * cells)]
+            while table[row + 1, _BELOW] < level:
+                row += 1
+            offset = (level - table[row, _BELOW]) / table[row, _MASS]
+            uniforms[i, j] = row - 1 + min(offset, 1.0)

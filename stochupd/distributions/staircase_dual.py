@@ -1,121 +1,193 @@
 """The compiled solver of the staircase problem (Kitahara 2022, Eq. 8; 2023, Eq. 3).
 
 A staircase variable is a bin's centre plus a uniform offset, so matching its moments is matching
-corrected moments of masses p on the centres. With the five multipliers as the coefficients of a
-quartic g, the optimal masses are exp(g) for maximum entropy and max(g, 0) for least squares.
-Damped Newton steps on the dual find g, in coordinates standardised by the mean and deviation.
+corrected moments of masses on the centres z. With the five multipliers as the coefficients of a
+quartic g(z), the optimal masses are exp(g) for maximum entropy and max(g, 0) for least squares.
+Damped Newton steps on the dual find g, with z standardised by the mean and deviation.
+
+Plain steps cannot see a bin of negligible mass until they overshoot into it, and then crawl: a
+narrow staircase takes thousands. So every bin keeps a little extra mass, from a barrier that is
+lowered until it no longer moves the moments. That takes 10 to 50 steps in most cases.
 """
 
 import numpy as np
 
 from stochupd.core.arrays import Array
-from stochupd.core.compiled import kernel
+from stochupd.core.compiled import inlined, kernel
 
-_FAST = {"contract", "reassoc"}
+_SUMS_IN_ANY_ORDER = {"contract", "reassoc"}
+_MAX_STEPS = 1000
+_FIRST_BARRIER, _BARRIER_FACTOR = 1e-2, 1e-3
+#: The barrier is low enough once it adds less than this to the mass and the kurtosis.
+_BARRIER_SHARE = 1e-10
+#: Squared Newton decrements: one that ends the search, and one that does if rounding stalls it.
+_CONVERGED, _STALLED = 1e-22, 1e-16
 
 
-@kernel(fastmath=_FAST)
-def _has_staircase(z, target):
-    bins = z.size
-    step = z[1] - z[0]
-    for i in range(bins - 1):
-        s, t = z[i] + z[i + 1], z[i] * z[i + 1]
-        m0 = target[2] + t
-        m1 = target[3] - s * target[2]
-        m2 = target[4] - s * target[3] + t * target[2]
-        if not m0 > 0:
+def solve_dual(moments: Array, bins: int, entropy: bool) -> Array:
+    """``(n, bins)`` log masses for ``(n, 4)`` moments on [0, bins]; NaN where there are none."""
+    mean, variance, skewness, kurtosis = moments.T
+    with np.errstate(all="ignore"):
+        centres = (np.arange(bins) + 0.5 - mean[:, None]) / np.sqrt(variance)[:, None]
+        # Take out the offset within a bin, with its moments 1/12 and 1/80.
+        second = 1 - 1 / (12 * variance)
+        fourth = kurtosis - second / (2 * variance) - 1 / (80 * variance**2)
+    targets = np.column_stack([np.ones_like(mean), np.zeros_like(mean), second, skewness, fourth])
+    quartics = np.full((len(moments), bins), np.nan)
+    _solve_all(centres, targets, entropy, quartics, np.empty((5, bins)), np.empty((2, 5)))
+    if entropy:
+        return quartics
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(quartics, 0))
+
+
+@kernel()
+def _solve_all(
+    centres: Array, targets: Array, entropy: bool, quartics: Array, work: Array, small: Array
+) -> None:
+    for i in range(len(centres)):
+        z, target, g = centres[i], targets[i], quartics[i]
+        if _has_staircase(z, target) and not _solve(z, target, entropy, g, work, small):
+            g[:] = np.nan
+
+
+@kernel()
+def _has_staircase(z: Array, target: Array) -> bool:
+    """Whether positive masses on the centres ``z`` have the raw moments ``target``.
+
+    They do if every quartic that is zero at four centres, and positive at all others, has a
+    positive expectation. Its zeros are two pairs of neighbours, or one pair and both ends (Gale's
+    evenness condition). So this is exact, and no iteration has to fail to show infeasibility.
+    """
+    for i in range(z.size - 1):
+        # The expectations of 1, z and z², each times (z − z_i)(z − z_i+1).
+        total, product = z[i] + z[i + 1], z[i] * z[i + 1]
+        m0 = target[2] + product
+        m1 = target[3] - total * target[2]
+        m2 = target[4] - total * target[3] + product * target[2]
+        if not (m0 > 0 and m2 - (z[0] + z[-1]) * m1 + z[0] * z[-1] * m0 < 0):
             return False
-        j = int(min(max((m1 / m0 - z[0]) / step, 0.0), bins - 2.0))
+        # The second pair that gives the least expectation lies around m1/m0.
+        j = int(min(max((m1 / m0 - z[0]) / (z[1] - z[0]), 0.0), z.size - 2.0))
         if not m2 - (z[j] + z[j + 1]) * m1 + z[j] * z[j + 1] * m0 > 0:
-            return False
-        if not m2 - (z[0] + z[-1]) * m1 + z[0] * z[-1] * m0 < 0:
             return False
     return True
 
 
-@kernel(fastmath=_FAST)
-def _direction(z, target, masses, weights, direction, work, small):
-    q, previous = work[0], work[1]
-    c, b = small[0], small[1]
+@kernel(fastmath=_SUMS_IN_ANY_ORDER)
+def _solve(z: Array, target: Array, entropy: bool, g: Array, work: Array, small: Array) -> bool:
+    """Fill ``g`` with the optimal quartic's values at ``z``, and say whether that succeeded."""
+    masses, slopes, step = work[0], work[1], work[2]
+    peak = min(0.3 * (z[1] - z[0]), 1.0)
     for j in range(z.size):
-        q[j], previous[j], direction[j] = 1.0, 0.0, 0.0
-    for r in range(5):
-        c[r], b[r] = target[r], 0.0
-    last = 1.0
-    decrement = 0.0
-    for k in range(5):
-        norm = first = have = 0.0
+        bell = z[j] ** 2 * (0.25 + 0.01 * z[j] ** 2)
+        g[j] = np.log(peak) - bell if entropy else peak * (1 - bell / 2)
+        step[j] = 0.0
+    barrier = _FIRST_BARRIER / z.size * (1.0 if entropy else peak)
+    _try_step(g, step, 0.0, barrier, entropy, masses, slopes)
+    previous, lowered = np.inf, False
+    for _ in range(_MAX_STEPS):
+        decrement = _newton_step(z, target, work, small)
+        converged = decrement < _CONVERGED or previous <= decrement < _STALLED
+        if not lowered and (converged or decrement < 10 * barrier):
+            share = 0.0
+            for j in range(z.size):
+                extra = barrier / (1 - g[j]) if entropy else masses[j] - max(g[j], 0.0)
+                share += extra * (1 + z[j] ** 4)
+            if share > _BARRIER_SHARE:
+                # With the old slopes, the next step follows the path of the optima.
+                barrier *= _BARRIER_FACTOR
+                _try_step(g, step, 0.0, barrier, entropy, masses, work[3])
+                lowered = True
+                continue
+            if converged:
+                return True
+        previous, lowered = decrement, False
+        # Along the step, the dual's derivative starts at −decrement. It may overshoot a little.
+        limit = 1.3 * decrement + 1e-15 * np.sqrt(decrement)
         for j in range(z.size):
-            w = weights[j] * q[j] * q[j]
-            norm += w
-            first += w * z[j]
-            have += masses[j] * q[j]
-        gap = c[0] - have
-        a = gap / norm
-        decrement += a * gap
-        alpha, beta = first / norm, norm / last
-        last = norm
+            limit += masses[j] * step[j]
+        length = 1.0
+        while _try_step(g, step, length, barrier, entropy, masses, slopes) > limit:
+            length /= 2
+            if length < 1e-40:
+                return False
         for j in range(z.size):
-            direction[j] += a * q[j]
-            previous[j] = (z[j] - alpha) * q[j] - beta * previous[j]
-        for r in range(4 - k):
-            b[r] = c[r + 1] - alpha * c[r] - beta * b[r]
-        q, previous = previous, q
-        c, b = b, c
+            g[j] += length * step[j]
+    return False
+
+
+@inlined
+def _entropy_mass(g: float, barrier: float) -> tuple[float, float]:
+    """exp(g) with a barrier at g = 1, which no optimum reaches, and its derivative."""
+    plain = np.exp(g) if g > -100 else 0.0
+    nearness = 1 / (1 - g)
+    return plain + barrier * nearness, plain + barrier * nearness**2
+
+
+@inlined
+def _least_squares_mass(g: float, barrier: float) -> tuple[float, float]:
+    """max(g, 0) with its corner rounded by a barrier on the mass, and its derivative."""
+    root = np.sqrt(g * g + 4 * barrier)
+    mass = max(g, 0.0) + 2 * barrier / (root + abs(g))
+    return mass, mass / root
+
+
+@kernel(fastmath=_SUMS_IN_ANY_ORDER)
+def _try_step(
+    g: Array,
+    step: Array,
+    length: float,
+    barrier: float,
+    entropy: bool,
+    masses: Array,
+    slopes: Array,
+) -> float:
+    """Fill ``masses`` and their ``slopes`` at g + length × step, and return masses · step."""
+    along = 0.0
+    if entropy:
+        for j in range(g.size):
+            moved = g[j] + length * step[j]
+            masses[j], slopes[j] = _entropy_mass(moved, barrier)
+            along += masses[j] * step[j] if moved < 1 else np.inf
+    else:
+        for j in range(g.size):
+            masses[j], slopes[j] = _least_squares_mass(g[j] + length * step[j], barrier)
+            along += masses[j] * step[j]
+    return along
+
+
+@kernel(fastmath=_SUMS_IN_ANY_ORDER)
+def _newton_step(z: Array, target: Array, work: Array, small: Array) -> float:
+    """Fill ``work[2]`` with the change of g, and return the squared Newton decrement.
+
+    In polynomials that are orthogonal under the slopes (Stieltjes's recurrence) the Hessian is
+    diagonal. Its matrix in powers of z would be singular to rounding near the edge of feasibility.
+    """
+    masses, slopes, step, polynomial, before = work[0], work[1], work[2], work[3], work[4]
+    # The target's expectations of the polynomial times z⁰, z¹, …, and of the one before it.
+    wanted, wanted_before = small[0], small[1]
+    for j in range(z.size):
+        polynomial[j], before[j], step[j] = 1.0, 0.0, 0.0
+    for power in range(5):
+        wanted[power], wanted_before[power] = target[power], 0.0
+    decrement, norm_before = 0.0, 1.0
+    for degree in range(5):
+        norm = centre = reached = 0.0
+        for j in range(z.size):
+            weight = slopes[j] * polynomial[j] ** 2
+            norm += weight
+            centre += weight * z[j]
+            reached += masses[j] * polynomial[j]
+        coefficient = (wanted[0] - reached) / norm
+        decrement += coefficient**2 * norm
+        shift, ratio, norm_before = centre / norm, norm / norm_before, norm
+        for j in range(z.size):
+            current = polynomial[j]
+            step[j] += coefficient * current
+            polynomial[j], before[j] = (z[j] - shift) * current - ratio * before[j], current
+        for power in range(4 - degree):
+            current = wanted[power]
+            wanted[power] = wanted[power + 1] - shift * current - ratio * wanted_before[power]
+            wanted_before[power] = current
     return decrement
-
-
-@kernel(fastmath=_FAST)
-def solve_dual(moments: Array, bins: int, entropy: bool) -> Array:
-    out = np.full((len(moments), bins), np.nan)
-    z, g, p, w, d, trial = (
-        np.empty(bins),
-        np.empty(bins),
-        np.empty(bins),
-        np.empty(bins),
-        np.empty(bins),
-        np.empty(bins),
-    )
-    work, small, target = np.empty((2, bins)), np.empty((2, 5)), np.empty(5)
-    for i in range(len(moments)):
-        step = 1 / np.sqrt(moments[i, 1])
-        for j in range(bins):
-            z[j] = (j + 0.5 - moments[i, 0]) * step
-        v = 1 - step * step / 12
-        target[0], target[1], target[2], target[3] = 1.0, 0.0, v, moments[i, 2]
-        target[4] = moments[i, 3] - v * step * step / 2 - step**4 / 80
-        if not _has_staircase(z, target):
-            continue
-        for j in range(bins):
-            g[j] = (
-                np.log(0.3 * step) - 0.25 * z[j] ** 2
-                if entropy
-                else 0.3 * step * (1 - z[j] ** 2 / 16)
-            )
-            p[j] = np.exp(g[j]) if entropy else max(g[j], 0.0)
-        for _ in range(2000):
-            for j in range(bins):
-                w[j] = p[j] if entropy else (1.0 if g[j] > 0 else 1e-8 / (1 + z[j] ** 8))
-            decrement = _direction(z, target, p, w, d, work, small)
-            if decrement < 1e-18:
-                for j in range(bins):
-                    out[i, j] = g[j] if entropy else np.log(p[j])
-                break
-            t = 1.0
-            for _ in range(200):
-                rise = 0.0
-                for j in range(bins):
-                    moved = g[j] + t * d[j]
-                    if entropy:
-                        trial[j] = np.exp(min(moved, 50.0))
-                        rise += trial[j] - p[j] - t * p[j] * d[j]
-                    else:
-                        trial[j] = max(moved, 0.0)
-                        rise += 0.5 * (trial[j] - p[j]) ** 2 - p[j] * min(moved, 0.0)
-                if rise <= 0.8 * t * decrement + 1e-15:
-                    break
-                t *= 0.5
-            for j in range(bins):
-                g[j] += t * d[j]
-                p[j] = trial[j]
-    return out

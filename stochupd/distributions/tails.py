@@ -4,10 +4,14 @@ A *signed tail* stands for a probability u: it is u itself up to one half, and �
 So 1 − 1e-40 is not rounded to 1, and reflecting a variable is a change of sign.
 """
 
+from functools import cache
+
 import numpy as np
+from scipy import special
 
 from stochupd.core.arrays import Array
 from stochupd.core.compiled import inlined, kernel
+from stochupd.distributions.series import evaluate_series, fit_series, sample_sizes
 
 #: Tails are held at or above this, so that every copula's density stays finite.
 SMALLEST_TAIL = 1e-250
@@ -48,6 +52,11 @@ def signed_tail(below: Array, above: Array) -> Array:
     return np.copysign(np.fmax(np.minimum(below, above), SMALLEST_TAIL), above - below)
 
 
+def tail_of(uniforms: Array) -> Array:
+    """The signed tail of a probability."""
+    return signed_tail(uniforms, 1 - uniforms)
+
+
 def probability(tail: Array) -> Array:
     """The u that a signed tail stands for."""
     return tail + (tail < 0)
@@ -73,6 +82,20 @@ def normal_score(tail: Array) -> Array:
     np.log(score, out=score)
     _scores_from_logs(tail.reshape(-1), score.reshape(-1))
     return score
+
+
+def normal_tail(scores: Array) -> Array:
+    """The signed tail of Φ(z): the inverse of `normal_score`."""
+    sizes = np.minimum(np.abs(scores), LARGEST_SCORE)
+    ratio = evaluate_series(_mills_series(), sizes.reshape(1, -1)).reshape(sizes.shape)
+    return np.copysign(ratio * np.exp(-0.5 * sizes**2), -scores)
+
+
+@cache
+def _mills_series() -> Array:
+    """The series of Φ(−z) exp(z²/2)."""
+    sizes = sample_sizes()
+    return fit_series(sizes, special.erfcx(sizes / np.sqrt(2)) / 2)[None]
 
 
 @inlined
