@@ -77,8 +77,13 @@ def simulate(
     from stochupd.campaign.simulating import simulate_table
     from stochupd.cli.progress import progress_display
 
+    remarks: list[str] = []
     with progress_display() as observer:
-        tally = simulate_table(campaign, overrides or (), inputs, out, workers, observer)
+        tally = simulate_table(
+            campaign, overrides or (), inputs, out, workers, observer, remark=remarks.append
+        )
+    for remark in remarks:
+        print(remark)
     print(f"Wrote {tally.runs} runs to {out}")
     if tally.failures:
         print(

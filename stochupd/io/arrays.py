@@ -1,17 +1,167 @@
-"""Named arrays from .mat, .npy and .npz files."""
+"""Named arrays from .mat, .npy and .npz files. No pickle is ever loaded."""
 
+import math
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
 from stochupd.core.arrays import Arrays
+from stochupd.core.errors import InputError
+from stochupd.io.kinds import Kind, kind_of, require_hdf5
+from stochupd.io.text import check_size, reading_as
+
+_MAT_HEADER_BYTES = 128
+_MAT_COMPRESSED = 15
+_NUMERIC_KINDS = "biufc"
+
+#: Names with arrays, dense or sparse.
+_Found = Iterator[tuple[str, Any]]
 
 
 def read_arrays(path: Path) -> Arrays:
-    """The file's numeric arrays. A field of a struct is ``name.field``; sparse ones come dense."""
-    if path.suffix == ".mat":
-        from scipy.io import loadmat
+    """The file's numeric arrays, in the shapes in which they were saved.
 
-        return {name: one for name, one in loadmat(path).items() if not name.startswith("__")}
-    loaded = np.load(path, allow_pickle=False)
-    return {path.stem: loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    A field of a struct is ``name.field``, an entry of a cell array ``name.1``, and the array of a
+    .npy file has the file's stem as its name. Sparse matrices come dense.
+    """
+    kind = kind_of(path)
+    readers = {Kind.NPY: _npy, Kind.NPZ: _npz, Kind.MAT: _mat, Kind.MAT_HDF5: _mat_hdf5}
+    if kind not in readers:
+        raise InputError(f"{path} is not a .mat, .npy or .npz file: its content is {kind}.")
+    arrays: Arrays = {}
+    size = 0
+    with reading_as(path, kind), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for name, array in readers[kind](path):
+            if array.dtype.kind in _NUMERIC_KINDS and all(array.shape):
+                size += 8 * math.prod(array.shape)
+                check_size(path, size, " once unpacked")
+                arrays[name] = array.toarray() if hasattr(array, "toarray") else np.asarray(array)
+    if not arrays:
+        raise InputError(f"{path} holds no array of numbers. Save them as a plain numeric array.")
+    return arrays
+
+
+def _load_npy(path: Path, file: IO[bytes]) -> Any:
+    npy = np.lib.format
+    first_version = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(
+        file
+    )
+    if dtype.hasobject:
+        raise InputError(
+            f"{path} holds pickled Python objects, which could run code when loaded. "
+            "Save plain arrays of numbers instead."
+        )
+    check_size(path, math.prod(shape) * dtype.itemsize, " once unpacked")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _fields(name: str, array: Any) -> _Found:
+    """A structured array's fields, or else the array itself."""
+    if array.dtype.names is None:
+        yield name, array
+    for field in array.dtype.names or ():
+        yield f"{name}.{field}", array[field]
+
+
+def _npy(path: Path) -> _Found:
+    with path.open("rb") as file:
+        yield from _fields(path.stem, _load_npy(path, file))
+
+
+def _npz(path: Path) -> _Found:
+    with zipfile.ZipFile(path) as archive:
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        if {"format.npy", "shape.npy", "data.npy"} <= set(members):
+            from scipy.sparse import load_npz
+
+            matrix = load_npz(path)
+            if hasattr(matrix, "check_format"):
+                matrix.check_format()  # Wrong indices would otherwise write outside the array.
+            yield path.stem, matrix
+            return
+        for member in members:
+            with archive.open(member) as file:
+                yield from _fields(member.removesuffix(".npy"), _load_npy(path, file))
+
+
+def _mat(path: Path) -> _Found:
+    from scipy.io import loadmat
+
+    with path.open("rb") as file:
+        _check_unpacked_mat(path, file)
+        file.seek(0)
+        variables = loadmat(file, mat_dtype=False)
+    for name, value in variables.items():
+        if not name.startswith("__"):
+            yield from _unnest(name, value)
+
+
+def _check_unpacked_mat(path: Path, file: IO[bytes]) -> None:
+    """Add up the sizes that compressed variables declare, before any is unpacked."""
+    order = {b"IM": "<", b"MI": ">"}.get(file.read(_MAT_HEADER_BYTES)[-2:])
+    size = 0
+    while order and len(tag := file.read(8)) == 8:
+        kind, length = struct.unpack(f"{order}II", tag)
+        end = file.tell() + length
+        if kind == _MAT_COMPRESSED:
+            inner_tag = zlib.decompressobj().decompress(file.read(min(length, 4096)), 8)
+            size += struct.unpack(f"{order}II", inner_tag)[1]
+            check_size(path, size, " once unpacked")
+        file.seek(end)
+
+
+def _unnest(name: str, value: Any) -> _Found:
+    if hasattr(value, "check_format"):
+        value.check_format()
+    if getattr(value, "dtype", None) is None:
+        return
+    if not value.dtype.hasobject:
+        yield name, value
+        return
+    for number, entry in enumerate(value.ravel(order="F"), 1):
+        if value.dtype.names is None:
+            yield from _unnest(f"{name}.{number}", entry)
+        for field in value.dtype.names or ():
+            place = name if value.size == 1 else f"{name}.{number}"
+            yield from _unnest(f"{place}.{field}", entry[field])
+
+
+def _mat_hdf5(path: Path) -> _Found:
+    with require_hdf5(path).File(path, "r") as file:
+        yield from _hdf5_members(path, file, "")
+
+
+def _hdf5_members(path: Path, group: Any, prefix: str) -> _Found:
+    import h5py
+    from scipy.sparse import csc_array
+
+    def load(dataset: Any) -> Any:
+        check_size(path, 8 * dataset.size, " once unpacked")
+        return dataset[()]
+
+    for name in group:
+        if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            continue
+        node, marks = group[name], group[name].attrs
+        if "MATLAB_sparse" in marks:
+            shape = (int(marks["MATLAB_sparse"]), node["jc"].size - 1)
+            if "data" in node:
+                matrix = csc_array(tuple(load(node[key]) for key in ("data", "ir", "jc")), shape)
+                matrix.check_format()
+                yield prefix + name, matrix
+        elif isinstance(node, h5py.Group):
+            yield from _hdf5_members(path, node, f"{prefix}{name}.")
+        elif not (
+            marks.get("MATLAB_class") == b"char"
+            or {"MATLAB_empty", "MATLAB_object_decode"} & set(marks)
+        ):
+            yield prefix + name, np.asarray(load(node)).T  # MATLAB stores columns first.

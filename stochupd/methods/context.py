@@ -49,6 +49,11 @@ class Progress:
 class TooManyFailures(RunError):
     """More than the allowed share of simulator runs failed."""
 
+    def without_resuming(self) -> str:
+        """The message for work that starts afresh each time, and so cannot offer to resume."""
+        cause = str(self).rpartition("\n")[0]
+        return f"{cause}\nMend the cause, or raise the share with --set model.max_failed=1."
+
 
 class Context:
     def __init__(

@@ -1,0 +1,128 @@
+"""The tables in an observation file or folder, turned the way the model's outputs need."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from stochupd.core.errors import InputError
+from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
+from stochupd.io.motions import read_source
+from stochupd.io.motions.formats import Component
+from stochupd.io.tables import NumericTable, TableOptions
+from stochupd.io.tables.gridded import Block, read_block
+from stochupd.io.tables.table import listing
+from stochupd.io.text import check_size
+from stochupd.models.simulator import Outputs
+
+_NOT_A_TEST = re.compile(
+    r"[.~].*|readme.*|thumbs\.db|desktop\.ini|.*\.(md|pdf|docx?|png|jpe?g|py|m|ipynb|toml)",
+    re.IGNORECASE,
+)
+
+
+def files_of_tests(folder: Path, notes: list[str]) -> list[Path]:
+    """The folder's data files, with test2 before test10."""
+
+    def order(file: Path) -> list[str | int]:
+        parts = re.split(r"([0-9]+)", file.name.casefold())
+        return [int(part) if position % 2 else part for position, part in enumerate(parts)]
+
+    try:
+        entries = sorted(sorted(folder.iterdir()), key=order)
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}.") from None
+    files = [one for one in entries if not one.is_dir() and not _NOT_A_TEST.fullmatch(one.name)]
+    if not files:
+        raise InputError(f"{folder} has no data files. It should hold a file for each test.")
+    kept = set(files)
+    if others := [one.name for one in entries if one not in kept and one.name[0] != "."]:
+        notes.append(f"Left out {listing(others)}, which do not look like data files.")
+    check_size(folder, sum(one.stat().st_size for one in files if one.exists()))
+    return files
+
+
+def tables_in(
+    path: Path,
+    options: TableOptions,
+    outputs: Outputs,
+    names: Sequence[str | int] | None,
+    notes: list[str],
+) -> Iterator[NumericTable]:
+    """Tables with a row for each test or, for signals, with a row for each time.
+
+    ``names`` are the columns that the user chose, in the model's order.
+    """
+    kind = kind_of(path)
+    if kind is Kind.FOLDER:
+        for file in files_of_tests(path, notes):
+            yield from tables_in(file, options, outputs, names, notes)
+    elif kind in ARRAY_KINDS | DATASET_KINDS:
+        block = read_block(path, options.variable, [str(one) for one in names or outputs.channels])
+        yield from tables_of_block(block, outputs, names is not None, notes)
+    else:
+        source = read_source(path, options)
+        yield source if isinstance(source, NumericTable) else as_table(path, source)
+
+
+def as_table(path: Path, components: Sequence[Component]) -> NumericTable:
+    """A network's record as a table with a column for each component."""
+    series = [one.load() for one in components]
+    if len({one.dt for one in components}) > 1:
+        raise InputError(f"{path}: its channels differ in time step. Save those needed as CSV.")
+    values = np.full((max(map(len, series)), len(series)), np.nan)
+    for position, one in enumerate(series):
+        values[: len(one), position] = one
+    names, units = zip(*((one.name, one.units) for one in components), strict=True)
+    return NumericTable(path, names, units, values, components[0].format, dt=components[0].dt)
+
+
+def tables_of_block(
+    block: Block, outputs: Outputs, columns_chosen: bool, notes: list[str]
+) -> Iterator[NumericTable]:
+    channels = len(outputs.channels)
+    if outputs.are_signals:
+        values = block.values.reshape(*block.values.shape, *[1] * (3 - block.values.ndim))
+        axes = _signal_axes(replace(block, values=values), outputs, columns_chosen)
+        if block.values.ndim == 3 and block.time_axis is None and axes != (0, 2, 1):
+            order = [("test", "time", "channel")[axes.index(axis)] for axis in range(3)]
+            notes.append(f"Took the axes of '{block.name}' as ({', '.join(order)}).")
+        yield from map(block.table, values.transpose(axes))
+        return
+    rows = block.rows()
+    if not block.names and not columns_chosen and rows.shape[1] != channels == len(rows):
+        if rows.shape[1] > 1:
+            notes.append(f"Took each column of '{block.name}' as a test.")
+        rows = rows.T
+    yield replace(block, times=None).table(rows)
+
+
+def _signal_axes(block: Block, outputs: Outputs, columns_chosen: bool) -> tuple[int, int, int]:
+    """The axes of test, time and channel in three-dimensional ``block.values``."""
+    shape, channels = block.values.shape, len(outputs.channels)
+    if len(shape) > 3:
+        raise InputError(
+            f"{block.path}: '{block.name}' has the shape {shape}, but signals have at most three "
+            "axes: test, channel and time."
+        )
+    free = [axis for axis in range(3) if axis not in (block.column_axis, block.sample_axis)]
+    time = block.time_axis
+    if time is None:
+        points = outputs.points if block.times is None else len(block.times)
+        fitting = [axis for axis in free if shape[axis] == points]
+        time = max(fitting or free, key=lambda axis: (shape[axis], axis))
+    first, second = (axis for axis in range(3) if axis != time)
+    if block.column_axis is not None or block.sample_axis is not None:
+        channel_first = block.column_axis == first or block.sample_axis == second
+    elif 1 in (shape[first], shape[second]) and (columns_chosen or channels > 1):
+        channel_first = shape[first] > 1
+    else:
+        channel_first = shape[first] == channels != shape[second]
+        if shape[first] == shape[second] > 1 and time != 2:
+            raise InputError(
+                f"{block.path} has two possible readings: in '{block.name}' {shape}, either short "
+                "axis may be the tests. Save it in the order (test, channel, time)."
+            )
+    return (second, time, first) if channel_first else (first, time, second)

@@ -1,0 +1,112 @@
+"""A table's time step: from a column of times, from a remark above it, or from the user."""
+
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from stochupd.core.errors import InputError
+from stochupd.io.tables.cells import parse
+from stochupd.io.tables.table import NumericTable, fold
+from stochupd.io.timing import UnevenTimes, time_step
+from stochupd.io.units import find_unit, quantity_of
+
+_TIME_NAME = re.compile(
+    r"t|(elapsed|rel\.?|relative)?time(s|stamp)?|s(ec(ond)?s?)|zeit|temps|tiempo|tempo|時間|時刻|时间"
+)
+_STATED_STEP = re.compile(
+    r"\b(?:dt|time ?step)\s{0,9}[=:,;\t]\s{0,9}([\d.,]*\d(?:e-?\d+)?)\s{0,9}([a-zμµ]*)",
+    re.IGNORECASE,
+)
+#: A step that the user gives may be rounded: 0.00164 for 610.35 Hz.
+_AGREEMENT = 2e-3
+
+
+@dataclass(frozen=True)
+class Clock:
+    dt: float | None
+    #: The position of the column of times, and the first of them in s.
+    column: int | None = None
+    start: float = 0.0
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME_NAME.fullmatch(fold(name)) is not None
+
+
+def time_column(table: NumericTable, taken: Collection[int] = ()) -> int | None:
+    """The column that is named as time, or else a leading one that rises steadily or counts.
+
+    Columns that are ``taken`` for something else are not considered.
+    """
+    columns = table.numeric_columns
+    if len(columns) < 2:
+        return None
+    named = [one for one in columns if is_time_name(table.names[one]) and one not in taken]
+    # A capital T is as often a temperature or a period.
+    if named := [one for one in named if table.names[one] != "T" or _rises(table, one)]:
+        return named[0]
+    leading = columns[:2] if len(columns) > 2 and table.is_counter(columns[0]) else columns[:1]
+    for position in reversed(leading):
+        timelike = quantity_of(table.units[position]) in {None, "time"}
+        if position not in taken and timelike and _rises(table, position):
+            return position
+    return None
+
+
+def _rises(table: NumericTable, position: int) -> bool:
+    steps = np.diff(table.values[:, position])
+    return bool(len(steps) and np.mean(steps >= 0) >= 0.9 and np.mean(steps > 0) >= 0.05)
+
+
+def read_clock(table: NumericTable, dt: float | None, taken: Collection[int] = ()) -> Clock:
+    """The table's step, which must agree with a ``dt`` from the user. None if nobody gives it."""
+    position = time_column(table, taken)
+    stated_step = table.dt or _step_in_preamble(table)
+    if position is None:
+        return Clock(agreed_step(table.path, stated_step, dt))
+    times = table.select([position + 1])[:, 0]
+    if len(times) < 2:
+        raise InputError(f"{table.path} has a single row, which is too short for a signal.")
+    try:
+        step = time_step(times)
+    except UnevenTimes as error:
+        row = error.position
+        raise InputError(
+            f"{table.path}, {table.place(row)}: the times in column {table.label(position)} are "
+            f"not equally spaced ({times[row - 1]:.10g} is followed by {times[row]:.10g}). Restore "
+            "the lost or repeated rows, or interpolate the data to equal steps."
+        ) from None
+    stated = table.units[position].partition(" since ")[0].replace("milli", "m")
+    unit = find_unit(stated)
+    if unit is not None and unit.quantity == "time":
+        factor = unit.factor
+    elif not stated and step < 1:
+        factor = 1.0
+    else:  # Milliseconds, or the numbers of the samples: nothing says which.
+        dt = agreed_step(table.path, stated_step, dt)
+        return Clock(dt, position, 0.0 if step == 1 else float(times[0]) / step * (dt or 0.0))
+    return Clock(agreed_step(table.path, step * factor, dt), position, float(times[0]) * factor)
+
+
+def agreed_step(path: Path, stated: float | None, given: float | None) -> float | None:
+    if stated and given and not math.isclose(stated, given, rel_tol=_AGREEMENT):
+        raise InputError(
+            f"{path} has a time step of {stated:g} s, but dt is given as {given:g} s. "
+            "Leave dt out: it is for files that do not state their step."
+        )
+    return stated or given
+
+
+def _step_in_preamble(table: NumericTable) -> float | None:
+    for line in table.preamble:
+        if match := _STATED_STEP.search(line[:500]):
+            step, unit = parse(match[1].replace(",", ".")), find_unit(match[2])
+            if unit is not None and unit.quantity == "time" and step and step > 0:
+                return step * unit.factor
+            if step and 0 < step < 1:
+                return step
+    return None

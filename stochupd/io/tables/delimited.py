@@ -1,0 +1,193 @@
+"""Tables in text: which separator, which decimal mark, and what is a comment."""
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError
+from stochupd.io.tables.cells import (
+    SPREADSHEET_ERROR,
+    Cell,
+    decimal_mark,
+    is_grouped,
+    is_number,
+    split_numbers,
+)
+from stochupd.io.tables.layout import Rows, build_table, spread
+from stochupd.io.tables.table import NumericTable, TableOptions
+
+#: In the order in which they are believed.
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+# "#,f1,f2" is a header and "#N/A" a cell. Rules of dashes or equals signs say nothing.
+_COMMENT = re.compile(
+    rf"(?!{SPREADSHEET_ERROR})(?:[#%!](?![,;\t])|//|```|sep=.$|[-=_]{{3}}[-=_ ]*$)"
+)
+_TRAILING_COMMENT = re.compile(rf"(?<=\d)\s+(?!{SPREADSHEET_ERROR})#")
+_BLANK = ' \t,;"\x0c'
+_PREAMBLE_LINES = 60
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.strip().rstrip(",;")
+    if '"' in line:
+        try:
+            spaced = line.replace("\t", " ") if separator == " " else line
+            cells = next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))
+            return [cell.strip() for cell in cells]
+        except csv.Error:
+            pass  # A quote that is never closed is an ordinary character.
+    if separator == " ":
+        return split_numbers(line)
+    return [cell.strip() for cell in line.split(separator)]
+
+
+@dataclass
+class _TextRows(Rows):
+    path: Path
+    lines: Sequence[int]
+    texts: Sequence[str]
+    comments: dict[int, str]
+    separator: str
+    mark: str = "."
+    word: str = "line"
+
+    def cells(self, row: int) -> list[Cell]:
+        return list(_split(self.texts[row], self.separator))
+
+    def text(self, row: int) -> str:
+        return self.texts[row].strip()
+
+    def headings(self, row: int, width: int) -> list[Cell]:
+        return self._headings(self.texts[row], width)
+
+    def commented_headings(self, row: int, width: int) -> list[list[Cell]]:
+        line = self.lines[row]
+        above = [self.comments[one] for one in (line - 2, line - 1) if one in self.comments]
+        split = [self._headings(text.lstrip("#%!/ "), width) for text in above]
+        return [cells if len(cells) == width > 1 else [] for cells in split]
+
+    def _headings(self, line: str, width: int) -> list[Cell]:
+        if self.separator != " ":
+            return list(_split(line, self.separator))
+        # Names may hold spaces, so the split that gives the right number of them is taken.
+        line = line.strip()
+        splits = (
+            _split(line, " "),
+            re.split(r"\t\s*| \s+", line),
+            re.split(r"(?<!\s)\s+(?![\s(\[])", line),
+            _split(line, ","),
+            [line],
+        )
+        return list(next((cells for cells in splits if len(cells) == width), []))
+
+    def quick_values(self, rows: range) -> Array | None:
+        texts = self.texts[rows.start : rows.stop]
+        if self.mark == ",":
+            if self.separator == "," or any("." in text for text in texts):
+                return None
+            texts = [text.replace(",", ".") for text in texts]
+        if texts[0].rstrip(" ").endswith(self.separator):
+            texts = [text.rstrip(" ").removesuffix(self.separator) for text in texts]
+        try:
+            separator = self.separator.strip(" ") or None
+            values = np.loadtxt(texts, delimiter=separator, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return values if len(values) == len(texts) else None
+
+
+def text_table(path: Path, lines: Sequence[str], options: TableOptions) -> NumericTable:
+    numbers, texts, comments = [], [], {}
+    for number, line in enumerate(lines[options.skip_lines :], options.skip_lines + 1):
+        content = line.lstrip(_BLANK)
+        if not content and line != '""':  # That is how pandas writes a lone missing value.
+            continue
+        if content[:1] in "#%!/`s-=_" and _COMMENT.match(content) and _starts(line, content):
+            comments[number] = content
+            continue
+        numbers.append(number)
+        texts.append(_TRAILING_COMMENT.split(line, 1)[0] if "#" in line else line)
+    sample = [texts[row] for row in spread(len(texts))]
+    rows = _TextRows(path, numbers, texts, comments, _separator(path, sample, options.decimal))
+    cells = [cell for line in sample for cell in _split(line, rows.separator)]
+    mark = options.decimal or decimal_mark(path, cells, after_semicolons=rows.separator == ";")
+    if mark is None and rows.separator != ",":
+        # The sample has whole numbers only, as a quiet record may.
+        marked = [line for line in texts if "," in line or "." in line]
+        cells = [
+            cell for row in spread(len(marked)) for cell in _split(marked[row], rows.separator)
+        ]
+        mark = decimal_mark(path, cells, after_semicolons=rows.separator == ";")
+    rows.mark = mark or "."
+    decimals = ", with decimal commas" if rows.mark == "," else ""
+    table = build_table(
+        rows, rows.mark, f"text separated by {_SEPARATORS[rows.separator]}{decimals}"
+    )
+    remarks = list(comments.values())[:_PREAMBLE_LINES]
+    return replace(table, preamble=(*table.preamble, *remarks))
+
+
+def _starts(line: str, content: str) -> bool:
+    """Whether ``content`` is in the first cell of ``line``."""
+    return not line[: len(line) - len(content)].strip(' "')
+
+
+def _separator(path: Path, sample: Sequence[str], decimal: str | None) -> str:
+    fits = {one: sum(_fits(line, one) for line in sample) for one in _SEPARATORS}
+    # A few lines may be titles, and spaces also part the words of titles and labels.
+    enough = max(1, max(fits.values()) / 2)
+    separator = next((one for one in _SEPARATORS if fits[one] >= enough), None)
+    if separator is None:  # Nothing is a number; the likeliest split gives the clearest message.
+        return next((one for one in "\t;," if sample and one in sample[-1]), " ")
+    if separator == "," and _commas_are_decimal(path, sample, decimal):
+        return " "
+    return separator
+
+
+def _fits(line: str, separator: str) -> bool:
+    """Whether this split of ``line`` gives numbers, and leaves none of them stuck together."""
+    if separator != " " and separator not in line:
+        return False
+    numbers = 0
+    cells = _split(line, separator)
+    for cell in cells:
+        if is_number(cell) or (is_grouped(cell) and (separator in "\t;" or '"' in line)):
+            numbers += 1
+        elif cell and all(map(is_number, filter(None, re.split(r"[\s,;]", cell)))):
+            return False
+    return numbers > 0 and (separator != " " or 2 * numbers >= len(cells))
+
+
+def _commas_are_decimal(path: Path, sample: Sequence[str], decimal: str | None) -> bool:
+    """Whether lines such as ``1,5`` hold one number each. Where nothing tells, they are refused."""
+    lines = [line.strip() for line in sample]
+    numeric = [line for line in lines if re.fullmatch(r"[-+]?\d[-+\d.,;\seE]*", line)]
+    with_commas = [line for line in numeric if "," in line]
+    pair = r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?"
+    if not with_commas or not all(re.fullmatch(f"{pair}(?:,{pair})*", one) for one in with_commas):
+        return False
+    zero_led = next((line for line in with_commas if re.search(r",0\d|-0,", line)), None)
+    if any(line.count(",") > 1 for line in with_commas):
+        if zero_led is not None or decimal == ",":
+            raise InputError(
+                f"{path}: in '{zero_led or with_commas[0]}', commas seem to serve both as decimal "
+                "marks and as separators. Save the file with semicolons or with decimal points."
+            )
+        return False
+    if decimal is not None:
+        return decimal == ","
+    titles = lines[: lines.index(numeric[0])]
+    if zero_led is not None or len(with_commas) < len(numeric):
+        return True
+    if titles:
+        return "," not in titles[-1]
+    raise InputError(
+        f"{path} has two possible readings: '{with_commas[0]}' may be one number with a decimal "
+        'comma, or two whole numbers. Set decimal = "," or "." (--decimal), or add a header.'
+    )

@@ -1,0 +1,185 @@
+"""A table of numbers, and the choice of its columns."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from stochupd.core.arrays import Array, Indices
+from stochupd.core.errors import InputError, suggest
+
+_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What the user says about a file that does not say it itself."""
+
+    sheet: str | int | None = None
+    variable: str | None = None
+    decimal: Literal[".", ","] | None = None
+    skip_lines: int = 0
+
+
+def fold(name: str) -> str:
+    """``name`` without the differences that do not count: case, spacing and Unicode form."""
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def listing(items: Sequence[object]) -> str:
+    """The first few of ``items``, for a message."""
+    more = f" and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
+    return ", ".join(str(item)[:60] for item in items[:_SHOWN]) + more
+
+
+@dataclass(frozen=True, eq=False)
+class NumericTable:
+    """``values`` ``(row, column)``, NaN where missing. Without a header, every name is empty."""
+
+    path: Path
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    values: Array
+    #: How the file was understood, in a few words.
+    format: str = ""
+    #: The headings as they are written, with their units.
+    headings: tuple[str, ...] = ()
+    #: Each row's line in a text file.
+    lines: Indices | None = None
+    row_word: str = "row"
+    #: For each column with cells that are not numbers, the first one's row (from 0) and text.
+    texts: Mapping[int, tuple[int, str]] = field(default_factory=dict)
+    #: How many cells the last row lacks.
+    lacking: int = 0
+    #: The titles and comments above the numbers.
+    preamble: tuple[str, ...] = ()
+    #: Whether the names come from a comment, which may just as well be a remark.
+    names_in_doubt: bool = False
+    #: The time step in s, where the file states it apart from any column.
+    dt: float | None = None
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def numeric_columns(self) -> list[int]:
+        """The positions of the columns that hold a number."""
+        return np.flatnonzero(np.isfinite(self.values).any(axis=0)).tolist()
+
+    def place(self, row: int) -> str:
+        """What the user calls the row at this position."""
+        return f"{self.row_word} {row + 1 if self.lines is None else self.lines[row]}"
+
+    def label(self, position: int) -> str:
+        """What the user calls the column at this position."""
+        return self.names[position] or str(position + 1)
+
+    def is_counter(self, position: int) -> bool:
+        """Whether the column only numbers the rows: whole numbers that rise, mostly by one."""
+        column = self.values[:, position]
+        if not np.isfinite(column).all() or (column != np.round(column)).any():
+            return False
+        steps = np.diff(column)
+        return bool(
+            np.median(steps) == 1 and steps.min() > 0 if len(steps) else column[0] in (0, 1)
+        )
+
+    @cached_property
+    def _lookups(self) -> list[tuple[Callable[[str], str], dict[str, list[int]]]]:
+        lookups: list[tuple[Callable[[str], str], dict[str, list[int]]]] = [(str, {}), (fold, {})]
+        for form, positions in lookups:
+            for position, name in enumerate(self.names):
+                for key in {form(one) for one in (name, *self.headings[position : position + 1])}:
+                    positions.setdefault(key, []).append(position)
+        return lookups
+
+    def find(self, name: str) -> int | None:
+        """The position of the column ``name``. An exact match comes before one in another case."""
+        for form, positions in self._lookups if name.strip() else ():
+            found = positions.get(form(name), [])
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.path}: columns {listing([one + 1 for one in found])} are all called "
+                    f"'{name}'. Rename them, or choose one by its number."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def index(self, column: str | int) -> int:
+        """The position of a column that is given by name, or by number counting from 1."""
+        if isinstance(column, str):
+            if (position := self.find(column)) is not None:
+                return position
+            if not (column.isdecimal() and len(column) < 10):
+                names = [name for name in self.names if name]
+                advice = "It has no header, so its columns go by number, counting from 1."
+                if names:
+                    advice = suggest(column, names[:100])
+                raise InputError(f"{self.path} has no column '{column}'. {advice}")
+        if not 1 <= int(column) <= len(self.names):
+            raise InputError(
+                f"{self.path} has no column {column}. Its columns count from 1 to "
+                f"{len(self.names)}."
+            )
+        return int(column) - 1
+
+    def take(self, positions: Sequence[int]) -> Array:
+        """These columns, ``(row, len(positions))``, with NaN for what is missing. No text."""
+        for position in positions:
+            if position in self.texts:
+                row, text = self.texts[position]
+                raise InputError(
+                    f"{self.path}, {self.place(row)}, column {self.label(position)}: "
+                    f"'{text[:40]}' is not a number. {_remedy(text)}"
+                )
+        if len(set(positions)) < len(positions):
+            twice = next(one for one in positions if positions.count(one) > 1)
+            raise InputError(f"{self.path}: column {self.label(twice)} is asked for twice.")
+        values = self.values[:, positions]
+        if self.lacking:
+            values[-1] = np.nan  # Its last number may have lost digits, or the others their place.
+        return values
+
+    def missing(self, positions: Sequence[int]) -> str | None:
+        """A sentence that names the missing values of these columns, if there are any."""
+        absent = np.isnan(self.values[:, positions])
+        if self.lacking:
+            absent[-1] = True
+        rows = np.flatnonzero(absent.any(axis=1))
+        if not len(rows):
+            return None
+        places = [
+            f"{self.place(row)} (cut short)"
+            if self.lacking and row == len(absent) - 1
+            else f"{self.place(row)} (column "
+            f"{listing([self.label(positions[one]) for one in np.flatnonzero(absent[row])])})"
+            for row in rows[:_SHOWN]
+        ]
+        more = f" and {len(rows) - _SHOWN:,} more" if len(rows) > _SHOWN else ""
+        return (
+            f"{len(rows):,} of {len(absent):,} rows have missing values (empty, NaN or infinite): "
+            f"{', '.join(places)}{more}"
+        )
+
+    def select(self, columns: Sequence[str | int], drop_missing: bool = False) -> Array:
+        """``(row, len(columns))``. A missing value is refused, unless its row is to be dropped."""
+        positions = [self.index(column) for column in columns]
+        values = self.take(positions)
+        complete = ~np.isnan(values).any(axis=1)
+        if not complete.any() or not (drop_missing or complete.all()):
+            raise InputError(
+                f"{self.path}: {self.missing(positions)}. Fill them in, or remove these rows."
+            )
+        return values[complete]
+
+
+def _remedy(text: str) -> str:
+    if re.fullmatch(r"[-+]?\d[\d.,' ]{3,30}", text):
+        return "Write numbers without thousands separators, and with one decimal mark throughout."
+    if re.fullmatch(r"[-+]?[\d.,]{1,30} ?[^\d.,].{0,10}", text):
+        return "Write the number alone, with any sign in front and any units in the header."
+    return "Correct it, or turn its line into a comment with #."

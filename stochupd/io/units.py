@@ -1,0 +1,75 @@
+"""The units that files state, however they are spelled."""
+
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+STANDARD_GRAVITY = 9.80665
+_POUND_FORCE = 0.45359237 * STANDARD_GRAVITY
+
+
+class Unit(NamedTuple):
+    quantity: str
+    #: Its size in SI units.
+    factor: float
+
+
+_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254, "ft": 0.3048}
+_FACTORS = {
+    "acceleration": {
+        **{f"{length}/s2": factor for length, factor in _LENGTHS.items()},
+        "g": STANDARD_GRAVITY,
+        "mg": STANDARD_GRAVITY / 1000,
+        "%g": STANDARD_GRAVITY / 100,
+        "g/10": STANDARD_GRAVITY / 10,
+        "gal": 1e-2,
+    },
+    "velocity": {**{f"{length}/s": factor for length, factor in _LENGTHS.items()}, "kine": 1e-2},
+    "displacement": _LENGTHS,
+    "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0},
+    "frequency": {"hz": 1.0, "1/s": 1.0, "khz": 1e3, "rad/s": 1 / (2 * math.pi), "rpm": 1 / 60},
+    "angle": {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "°": math.pi / 180},
+    "force": {"n": 1.0, "kn": 1e3, "lbf": _POUND_FORCE, "kip": 1000 * _POUND_FORCE},
+    "stiffness": {"n/m": 1.0, "n/mm": 1e3, "kn/m": 1e3, "kn/mm": 1e6},
+    "stress": {"pa": 1.0, "kpa": 1e3, "mpa": 1e6, "gpa": 1e9, "n/mm2": 1e6},
+    "mass": {"kg": 1.0, "tonne": 1e3},
+    "voltage": {"v": 1.0, "mv": 1e-3},
+    "ratio": {"1": 1.0, "%": 1e-2},
+}
+_UNITS = {
+    spelling: Unit(quantity, factor)
+    for quantity, factors in _FACTORS.items()
+    for spelling, factor in factors.items()
+}
+_RESPELLINGS = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (r"[\s^*·.]", ""),
+        ("μ", "u"),
+        (r"sec(ond)?s?|秒", "s"),
+        (r"inch(es)?", "in"),
+        (r"^(gal|kip|deg|g)('?s|rees?)$", r"\1"),
+        (r"(/s/s|/ss|/?s[-−]2)$", "/s2"),
+        (r"(?<=[a-z])s[-−]1$", "/s"),
+    )
+]
+
+
+def find_unit(spelling: str) -> Unit | None:
+    """The unit that ``spelling`` stands for, such as ``cm/sec/sec``, or None."""
+    key = unicodedata.normalize("NFKC", spelling[:40]).casefold()
+    for pattern, replacement in _RESPELLINGS:
+        key = pattern.sub(replacement, key)
+    return _UNITS.get(key)
+
+
+def quantity_of(spelling: str) -> str | None:
+    unit = find_unit(spelling)
+    return None if unit is None else unit.quantity
+
+
+def spellings(quantity: str) -> str:
+    """The units of ``quantity``, for a message."""
+    proper = {"n": "N", "kn": "kN"}
+    return ", ".join(proper.get(spelling, spelling) for spelling in _FACTORS[quantity])
