@@ -1,0 +1,133 @@
+"""Sums of squared errors between a model's outputs and what was measured on one structure."""
+
+import re
+from typing import Protocol
+
+import numpy as np
+
+from stochupd.core.arrays import Array, Indices
+from stochupd.core.errors import InputError
+from stochupd.models.simulator import Outputs
+
+_SHAPE = re.compile(r"phi(\d+)_(.+)")
+
+
+class Misfit(Protocol):
+    """Errors in named ``terms``. Those of one term share a standard deviation."""
+
+    terms: tuple[str, ...]
+    #: The number of independent errors in each term.
+    counts: Array
+    #: The size ``(term,)`` of the measured values, of which a relative error is a share.
+    scales: Array
+
+    def __call__(self, outputs: Array) -> Array:
+        """The sums of squares ``(n, term)``, NaN for a failed run."""
+
+
+class OutputMisfit:
+    """Differences from ``observed`` ``(test, channel[, time])``, with a term for each channel."""
+
+    def __init__(self, observed: Array, channels: tuple[str, ...]) -> None:
+        values = np.atleast_3d(observed)
+        self.terms = channels
+        self.counts = np.full(len(channels), float(values[:, 0].size))
+        self.scales = np.sqrt(np.square(values).mean(axis=(0, 2)))
+        # Repeated tests enter through their mean and scatter, so they cost nothing further.
+        self._tests, self._mean = len(values), values.mean(axis=0)
+        self._scatter = np.square(values - self._mean).sum(axis=(0, 2))
+
+    def __call__(self, outputs: Array) -> Array:
+        errors = np.atleast_3d(outputs) - self._mean
+        return self._tests * np.einsum("nct,nct->nc", errors, errors) + self._scatter
+
+
+class ModalLayout:
+    """Where a model's outputs hold frequencies f1, f2, ... and shapes phi{mode}_{sensor}."""
+
+    def __init__(self, outputs: Outputs) -> None:
+        self._outputs = outputs
+        place = {name: index for index, name in enumerate(outputs.channels)}
+        self.modes = next(n for n in range(len(place) + 1) if f"f{n + 1}" not in place)
+        shapes = filter(None, map(_SHAPE.fullmatch, outputs.channels))
+        self.sensors = list(dict.fromkeys(shape[2] for shape in shapes))
+        numbers = range(1, self.modes + 1)
+        names = [f"phi{mode}_{sensor}" for mode in numbers for sensor in self.sensors]
+        if outputs.are_signals or set(place) != {*names, *(f"f{mode}" for mode in numbers)}:
+            raise InputError(
+                "a modal likelihood needs the outputs f1, f2, ... and, for shapes, "
+                "phi{mode}_{sensor} for every mode and sensor. The model gives "
+                f"{'signals of ' * outputs.are_signals}{', '.join(outputs.channels[:12])}."
+            )
+        self._frequencies = np.array([place[f"f{mode}"] for mode in numbers])
+        self._shapes = np.array([place[name] for name in names], int).reshape(self.modes, -1)
+
+    def columns(self, modes: int) -> Indices:
+        """The channels of the first ``modes`` modes: their frequencies, then shape by shape."""
+        return np.concatenate([self._frequencies[:modes], self._shapes[:modes].ravel()])
+
+    def outputs(self, modes: int) -> Outputs:
+        columns, outputs = self.columns(modes), self._outputs
+        return Outputs(*(tuple(x[i] for i in columns) for x in (outputs.channels, outputs.units)))
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Frequencies ``(n, mode)`` and shapes ``(n, mode, sensor)`` of unit length."""
+        shapes = values[:, self._shapes]
+        # A mode that the sensors do not see stays zero, and so matches no measured shape.
+        lengths = np.linalg.norm(shapes, axis=2, keepdims=True) + 1e-300
+        return values[:, self._frequencies], shapes / lengths
+
+
+class ModalMisfit:
+    """The modal measure of fit, with terms f1, f2, ... and phi1, phi2, ... by measured mode.
+
+    A frequency's error is f²/f̂² − 1 (Beck and Au). A shape's is its distance from the measured
+    one at the best scale, relative to that one's length; the square of this is 1 − MAC.
+    """
+
+    def __init__(self, observed: Array, measured: Outputs, modelled: Outputs) -> None:
+        """``observed`` is ``(test, channel)``, with the channels of ``measured``."""
+        self._layout = ModalLayout(modelled)
+        self._frequencies, self._shapes = ModalLayout(measured).split(observed)
+        tests, modes, sensors = self._shapes.shape
+        if (self._frequencies <= 0).any():
+            raise InputError("observations: a measured frequency is not positive.")
+        if sensors == 1:
+            raise InputError("a shape at one sensor says nothing. Add sensors, or leave it out.")
+        if sensors and not self._shapes.any(axis=2).all():
+            raise InputError("observations: a measured mode shape is zero at every sensor.")
+        # The free scale takes up one of a shape's errors.
+        counts = {"f": tests} | ({"phi": tests * (sensors - 1)} if sensors else {})
+        self.terms = tuple(f"{kind}{mode + 1}" for kind in counts for mode in range(modes))
+        self.counts = np.repeat(list(counts.values()), modes).astype(float)
+        self.scales = np.ones(len(self.terms))
+
+    def paired(self, outputs: Array, test: int) -> tuple[Indices, Array, Array]:
+        """The model's mode for each measured one, its frequency and their MAC, ``(n, mode)`` each.
+
+        The closest pairs are made first, by 1 − MAC plus the relative gap in frequency: few
+        sensors let different modes look alike. Without shapes, modes pair in their order.
+        """
+        frequencies, shapes = self._layout.split(outputs)
+        measured, rows = self._frequencies[test], np.arange(len(outputs))
+        partners = np.tile(np.arange(len(measured)), (len(outputs), 1))
+        if not self._layout.sensors:
+            return partners, frequencies[:, : len(measured)], np.ones(partners.shape)
+        mac = np.square(self._shapes[test] @ shapes.transpose(0, 2, 1))
+        # Bounded like 1 − MAC, so that a model far off in frequency still pairs by shape.
+        gap = np.abs(frequencies[:, None] - measured[:, None])
+        distance = np.nan_to_num(1 - mac + gap / (np.abs(frequencies[:, None]) + measured[:, None]))
+        for _ in measured:
+            mode, partner = np.divmod(distance.reshape(len(rows), -1).argmin(axis=1), mac.shape[2])
+            partners[rows, mode] = partner
+            distance[rows, mode] = distance[rows, :, partner] = np.inf
+        paired_mac = np.take_along_axis(mac, partners[..., None], axis=2)[..., 0]
+        return partners, np.take_along_axis(frequencies, partners, axis=1), paired_mac
+
+    def __call__(self, outputs: Array) -> Array:
+        total = np.zeros((len(outputs), len(self.terms)))
+        for test, measured in enumerate(self._frequencies):
+            _, frequencies, mac = self.paired(outputs, test)
+            squares = [np.square(np.square(frequencies / measured) - 1), np.maximum(1 - mac, 0)]
+            total += np.hstack(squares)[:, : len(self.terms)]
+        return total
