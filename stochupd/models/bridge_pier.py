@@ -33,7 +33,7 @@ class BridgePier(Simulator):
     """Time histories under ``ground_motion``, from rest, at every ``dt`` s for ``duration`` s."""
 
     accepted = MappingProxyType({"x1": 1.0, "x2": 1.0, "x3": 1.0})
-    block = 2 * kernel.LANES
+    block = kernel.LANES
 
     def __init__(
         self,
@@ -78,15 +78,15 @@ class BridgePier(Simulator):
         if record.values.size != len(record.values):
             raise InputError("the bridge pier takes one ground acceleration. Choose one column.")
         self.excitation = record
-        time = self.outputs.time
+        time = np.arange(self._points + 1) * self._dt  # The kernel ends one step beyond.
         record_time = np.arange(len(record.values)) * record.dt
         # Rounding must not push the step that ends with the record beyond it.
         inside = time <= record.duration + 1e-6 * self._dt
         self._ground = np.where(inside, np.interp(time, record_time, record.values.ravel()), 0.0)
         notes = []
-        if record.duration > 1.05 * time[-1]:
+        if record.duration > 1.05 * time[-2]:
             notes.append(
-                f"Only the first {time[-1]:g} s of the {record.duration:g} s ground motion are "
+                f"Only the first {time[-2]:g} s of the {record.duration:g} s ground motion are "
                 "used. Set model.duration to use more."
             )
         if record.dt < 0.99 * self._dt:
@@ -104,13 +104,7 @@ class BridgePier(Simulator):
         sweeps = _sweeps(stiffnesses, self._dt, reasons)
 
         def run(chosen: Array, count: int) -> Array:
-            padded = np.take(
-                chosen,
-                np.arange(-(-chosen.shape[1] // kernel.LANES) * kernel.LANES),
-                axis=1,
-                mode="clip",
-            )
-            states = kernel.at_rest(padded, self._ground[0], self._dt)
+            states = kernel.at_rest(chosen, self._ground[0], self._dt)
             results = np.empty((chosen.shape[1], len(self._rows), length))
             kernel.integrate(states, self._ground, self._dt, count, self._rows, window, results)
             return results

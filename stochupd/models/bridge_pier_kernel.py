@@ -29,20 +29,20 @@ PIER_YIELD_FORCE = 3374.0
 PIER_DAMPING_RATIO = 0.02
 UNLOADING_EXPONENT = 0.4
 
-LANES = 32
-_ROWS = 25
+#: As many as an integer has bits, since each lane's flag is one of them.
+LANES = 64
 (
-    # The springs' memory, which a repeated sweep must start from again.
-    BEARING_DISPLACEMENT,  # of the superstructure, relative to the top of the pier
+    # The springs' memory, from which a repeated sweep must start again.
     BEARING_FORCE,
+    BEARING_DISPLACEMENT,  # of the superstructure, relative to the top of the pier
     PIER_DISPLACEMENT,
-    PIER_FORCE,
-    SIDE,  # +1 or −1: the sign of the pier's force
-    UNLOADING,  # the stiffness of unloading, on this side
-    RELOADING,  # the slope of the line toward this side's peak...
-    CROSSING,  # ...from this displacement, where the force last changed sign
+    PIER_FORCE,  # its size; SIDE is its sign, and that of the slopes below
+    SIDE,
+    UNLOADING_SLOPE,
+    RELOADING_SLOPE,  # of the line from where the force last changed sign to this side's peak
+    RELOADING_INTERCEPT,
     PEAK,  # the largest displacement toward this side, and at least that of yield
-    OTHER_UNLOADING,
+    OTHER_UNLOADING_SLOPE,
     OTHER_PEAK,
     # Newmark's predictors.
     BEARING_PREDICTOR,
@@ -56,12 +56,11 @@ _ROWS = 25
     PIER_STIFFNESS,
     DASHPOT,  # c / dt
     PIER_MOBILITY,  # 1 / (mass + c dt / 2)
-    SQUARES,  # four rows: the window's sum of squares for each of the first four
+    # Four rows: the window's sums of squares of the first four.
+    SQUARES,
 ) = range(0, 22 * LANES, LANES)
 _MEMORY = BEARING_PREDICTOR
-_SAVED = _ROWS * LANES
-#: The rows that can be recorded.
-RECORDED = 4
+_SAVED_MEMORY = SQUARES + 4 * LANES
 
 
 @inlined
@@ -87,24 +86,26 @@ def bilinear_force(state: Array, lane: int, displacement: float) -> float:
 
 @inlined
 def takeda_force(state: Array, lane: int, displacement: float) -> tuple[float, bool]:
-    """The pier's force, and whether it has left the yield plateau or changed sign.
+    """The size of the pier's force, and whether it has left the yield plateau or changed sign.
 
-    Toward its side, the force is the least of three: the unloading line through the last point,
-    the reloading line toward the earlier peak, and the yield force.
+    It is the least of three: the unloading line through the last point, the reloading line toward
+    the earlier peak, and the yield force.
     """
-    side, last = state[SIDE + lane], state[PIER_FORCE + lane]
-    unloading = last + state[UNLOADING + lane] * (displacement - state[PIER_DISPLACEMENT + lane])
-    reloading = state[RELOADING + lane] * (displacement - state[CROSSING + lane])
-    force = least(least(side * unloading, side * reloading), PIER_YIELD_FORCE)
-    floor = PIER_YIELD_FORCE if abs(last) >= PIER_YIELD_FORCE else 0.0
-    return side * force, force < floor
+    last, change = state[PIER_FORCE + lane], displacement - state[PIER_DISPLACEMENT + lane]
+    unloading = last + state[UNLOADING_SLOPE + lane] * change
+    reloading = state[RELOADING_INTERCEPT + lane] + state[RELOADING_SLOPE + lane] * displacement
+    force = least(least(unloading, reloading), PIER_YIELD_FORCE)
+    floor = PIER_YIELD_FORCE if last >= PIER_YIELD_FORCE else 0.0
+    return force, force < floor
 
 
 @inlined
 def change_branch(state: Array, lane: int) -> None:
     """Correct a force that ``takeda_force`` has flagged, and set up the pier's next branch."""
-    side, unloading = state[SIDE + lane], state[UNLOADING + lane]
-    displacement, force = side * state[PIER_DISPLACEMENT + lane], side * state[PIER_FORCE + lane]
+    side, force = state[SIDE + lane], state[PIER_FORCE + lane]
+    # Mirrored, so that the pier is on the positive side.
+    displacement = side * state[PIER_DISPLACEMENT + lane]
+    unloading = side * state[UNLOADING_SLOPE + lane]
 
     turning_point = displacement + (PIER_YIELD_FORCE - force) / unloading
     if turning_point > state[PEAK + lane]:  # A new peak, from which unloading is softer.
@@ -112,29 +113,39 @@ def change_branch(state: Array, lane: int) -> None:
         ductility = turning_point * stiffness / PIER_YIELD_FORCE
         unloading = stiffness * ductility**-UNLOADING_EXPONENT
         force = PIER_YIELD_FORCE + unloading * (displacement - turning_point)
-        state[PEAK + lane], state[UNLOADING + lane] = turning_point, unloading
+        state[PEAK + lane], state[UNLOADING_SLOPE + lane] = turning_point, side * unloading
 
     if force < 0:  # Through zero force: head for the peak of the other side.
         crossing = displacement - force / unloading
-        peak = state[OTHER_PEAK + lane]
-        reloading = PIER_YIELD_FORCE / (peak + crossing)
-        force = greatest(reloading * (displacement - crossing), -PIER_YIELD_FORCE)
+        other_peak = state[OTHER_PEAK + lane]
+        reloading = PIER_YIELD_FORCE / (crossing + other_peak)
+        force = least(reloading * (crossing - displacement), PIER_YIELD_FORCE)
         state[SIDE + lane] = -side
-        state[CROSSING + lane], state[RELOADING + lane] = side * crossing, reloading
-        state[OTHER_PEAK + lane], state[PEAK + lane] = state[PEAK + lane], peak
-        state[UNLOADING + lane] = state[OTHER_UNLOADING + lane]
-        state[OTHER_UNLOADING + lane] = unloading
-    state[PIER_FORCE + lane] = side * force
+        state[RELOADING_SLOPE + lane] = -side * reloading
+        state[RELOADING_INTERCEPT + lane] = reloading * crossing
+        state[OTHER_PEAK + lane], state[PEAK + lane] = state[PEAK + lane], other_peak
+        state[UNLOADING_SLOPE + lane] = state[OTHER_UNLOADING_SLOPE + lane]
+        state[OTHER_UNLOADING_SLOPE + lane] = side * unloading
+    state[PIER_FORCE + lane] = force
+
+
+@inlined
+def change_branches(state: Array, flags: int) -> None:
+    while flags:
+        change_branch(state, trailing_zeros(flags))
+        flags &= flags - 1
 
 
 @inlined
 def accelerations(state: Array, lane: int, ground: float) -> tuple[float, float]:
-    """The equations of motion: accelerations across the bearings, and across the pier."""
+    """The equations of motion: the accelerations across the bearings, and across the pier."""
     bearing_force = state[BEARING_FORCE + lane]
+    pier_force = state[SIDE + lane] * state[PIER_FORCE + lane]
     damping_force = state[DASHPOT + lane] * state[PIER_STRIDE + lane]
-    on_pier = bearing_force - state[PIER_FORCE + lane] - damping_force - PIER_MASS * ground
+    on_pier = bearing_force - pier_force - damping_force - PIER_MASS * ground
     pier = on_pier * state[PIER_MOBILITY + lane]
-    return bearing_force * (-1 / SUPERSTRUCTURE_MASS) - ground - pier, pier
+    superstructure = bearing_force * (-1 / SUPERSTRUCTURE_MASS) - ground
+    return superstructure - pier, pier
 
 
 @inlined
@@ -158,20 +169,62 @@ def deform(state: Array, lane: int, bearing: float, pier: float, dt: float) -> i
     return 1 << lane if flagged else 0
 
 
-def at_rest(stiffnesses: Array, ground: float, dt: float) -> Array:
-    """The states ``(group, row)`` at time zero, for ``stiffnesses`` ``(3, group × LANES)``.
+@inlined
+def add_square(state: Array, row: int, lane: int) -> None:
+    state[SQUARES + row + lane] += state[row + lane] * state[row + lane]
 
-    Those are of the bearings, of the bearings after yield, and of the pier.
+
+@inlined
+def first_sweep(state: Array, ground: float, dt: float) -> int:
+    """Take a step, guessing that the accelerations stay as they are. Returns the flags."""
+    flags = 0
+    for lane in range(LANES):
+        add_square(state, BEARING_FORCE, lane)  # The usual output, and all but free here.
+        bearing, pier = accelerations(state, lane, ground)
+        predict(state, lane, bearing, pier, dt)
+        flags |= deform(state, lane, bearing, pier, dt)
+    return flags
+
+
+@inlined
+def further_sweep(state: Array, ground: float, dt: float) -> int:
+    """Take the same step again, with the accelerations that the last sweep led to."""
+    flags = 0
+    for lane in range(LANES):
+        bearing, pier = accelerations(state, lane, ground)
+        for row in range(0, _MEMORY, LANES):
+            state[row + lane] = state[_SAVED_MEMORY + row + lane]
+        flags |= deform(state, lane, bearing, pier, dt)
+    return flags
+
+
+@inlined
+def advance(state: Array, ground: Array, step: int, dt: float, sweeps: int) -> None:
+    """Go from ``step`` to the next, solving Newmark's equations by fixed-point sweeps."""
+    if sweeps > 1:
+        for entry in range(_MEMORY):
+            state[_SAVED_MEMORY + entry] = state[entry]
+    change_branches(state, first_sweep(state, ground[step], dt))
+    for _ in range(1, sweeps):
+        change_branches(state, further_sweep(state, ground[step + 1], dt))
+
+
+def at_rest(stiffnesses: Array, ground: float, dt: float) -> Array:
+    """The states ``(group, entry)`` at time zero, of ``LANES`` samples each.
+
+    ``stiffnesses`` ``(3, n)`` are of the bearings, the bearings after yield, and the pier. The last
+    sample fills the spare lanes, so that every sample goes through the same instructions.
     """
-    bearing, post_yield, pier = stiffnesses.reshape(3, -1, LANES)
+    lanes = np.arange(-(-stiffnesses.shape[1] // LANES) * LANES).reshape(-1, LANES)
+    bearing, post_yield, pier = stiffnesses.take(lanes, axis=1, mode="clip")
     damping = 2 * PIER_DAMPING_RATIO * np.sqrt(pier * PIER_MASS)
     yield_displacement = PIER_YIELD_FORCE / pier
     rows = {
         SIDE: 1.0,
-        UNLOADING: pier,
-        RELOADING: pier,
+        UNLOADING_SLOPE: pier,
+        RELOADING_SLOPE: pier,
         PEAK: yield_displacement,
-        OTHER_UNLOADING: pier,
+        OTHER_UNLOADING_SLOPE: -pier,
         OTHER_PEAK: yield_displacement,
         # These cancel the first acceleration, −ground, in the displacement and the velocity.
         PIER_PREDICTOR: 0.25 * dt * dt * ground,
@@ -183,7 +236,7 @@ def at_rest(stiffnesses: Array, ground: float, dt: float) -> Array:
         DASHPOT: damping / dt,
         PIER_MOBILITY: 1 / (PIER_MASS + 0.5 * dt * damping),
     }
-    states = np.zeros((len(pier), SQUARES))
+    states = np.zeros((len(pier), _SAVED_MEMORY))
     for row, values in rows.items():
         states[:, row : row + LANES] = values
     return states
@@ -193,59 +246,35 @@ def at_rest(stiffnesses: Array, ground: float, dt: float) -> Array:
 def integrate(
     states: Array, ground: Array, dt: float, sweeps: int, rows: Indices, window: int, results: Array
 ) -> None:
-    """Shake ``states`` by ``ground`` ``(time,)``, and fill ``results`` ``(n, len(rows), ...)``.
+    """Shake ``states`` by ``ground`` ``(time + 1,)``; fill ``results`` ``(n, len(rows), ...)``.
 
-    They receive the ``rows`` of the state at every step if ``window`` is 0, and otherwise their
-    sums of squares over each ``window`` steps. A step's first sweep starts from the accelerations
-    of the step before, and each further sweep from those of the sweep before.
+    ``rows`` are among the state's first four. The results are their values at every step if
+    ``window`` is 0, and otherwise their sums of squares over each ``window`` steps.
     """
-    spare = np.zeros(_SAVED + _MEMORY + 8)
+    spare = np.empty(_SAVED_MEMORY + _MEMORY + 8)
     state = spare[(-spare.ctypes.data % 64) // 8 :]  # A vector must not straddle cache lines.
-    steps = results.shape[2] * max(window, 1)
+    steps = max(window, 1)
+    other_squares = False
+    for row in rows:
+        other_squares |= window > 0 and row != BEARING_FORCE
     for group in range(len(states)):
-        first = group * LANES
-        used = min(LANES, len(results) - first)
-        for entry in range(SQUARES):
+        samples = results[group * LANES : (group + 1) * LANES]
+        for entry in range(_SAVED_MEMORY):
             state[entry] = states[group, entry]
-        column, left = 0, window
-        for step in range(steps):
-            for sweep in range(sweeps if step else 0):
-                flags = 0
-                if sweep == 0:
-                    if sweeps > 1:
-                        for entry in range(_MEMORY):
-                            state[_SAVED + entry] = state[entry]
-                    before = ground[step - 1]
+        for column in range(results.shape[2]):
+            for channel in range(0 if window else len(rows)):
+                for lane in range(len(samples)):
+                    sign = state[SIDE + lane] if rows[channel] == PIER_FORCE else 1.0
+                    samples[lane, channel, column] = sign * state[rows[channel] + lane]
+            for step in range(column * steps, (column + 1) * steps):
+                if other_squares:
                     for lane in range(LANES):
-                        bearing, pier = accelerations(state, lane, before)
-                        predict(state, lane, bearing, pier, dt)
-                        flags |= deform(state, lane, bearing, pier, dt)
-                else:
-                    now = ground[step]
-                    for lane in range(LANES):
-                        bearing, pier = accelerations(state, lane, now)
-                        for row in range(0, _MEMORY, LANES):
-                            state[row + lane] = state[_SAVED + row + lane]
-                        flags |= deform(state, lane, bearing, pier, dt)
-                while flags:
-                    change_branch(state, trailing_zeros(flags))
-                    flags &= flags - 1
-
-            if window == 0:
+                        add_square(state, BEARING_DISPLACEMENT, lane)
+                        add_square(state, PIER_DISPLACEMENT, lane)
+                        add_square(state, PIER_FORCE, lane)
+                advance(state, ground, step, dt, sweeps)
+            if window:
                 for channel in range(len(rows)):
-                    for lane in range(used):
-                        results[first + lane, channel, step] = state[rows[channel] + lane]
-                continue
-            for channel in range(len(rows)):
-                row = rows[channel] & (3 * LANES)
-                for lane in range(LANES):
-                    state[SQUARES + row + lane] += state[row + lane] * state[row + lane]
-            left -= 1
-            if left == 0:
-                for channel in range(len(rows)):
-                    for lane in range(used):
-                        results[first + lane, channel, column] = state[
-                            SQUARES + rows[channel] + lane
-                        ]
-                state[SQUARES:_SAVED] = 0.0
-                column, left = column + 1, window
+                    for lane in range(len(samples)):
+                        samples[lane, channel, column] = state[SQUARES + rows[channel] + lane]
+                state[SQUARES:_SAVED_MEMORY] = 0.0
