@@ -63,7 +63,7 @@ class OwnSimulator(Simulator):
             varied = dict(zip(self.parameters, row, strict=True))
             probed, values = copy.copy(self), {**self.constants, **varied}
             try:
-                probed.outputs = self._outputs_at(values)
+                probed.outputs = probed._outputs_at(values)
             except RunFailed as failure:
                 failures.append(Failure(varied, str(failure)))
                 continue

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -16,11 +17,16 @@ from stochupd.models.python_calls import Caller
 from stochupd.models.python_parent import Recipe, borrowed, stamp
 from stochupd.models.python_source import Function, FunctionInFile, Signature
 from stochupd.models.record import Record
-from stochupd.models.returned import Naming, Returned
+from stochupd.models.returned import Naming, Returned, RunFailed
 from stochupd.models.simulator import Columns
 
 _EXCITATION = ("excitation", "dt")
 _VECTORIZED_BLOCK = 256
+#: A block costs us about 0.1 ms, so quicker runs than this share one.
+_QUICK_SECONDS = 0.003
+_QUICK_BLOCK = 64
+#: A first run may be slow from imports or compilation. Up to this long, it is timed again.
+_RETIMED_SECONDS = 2.0
 
 
 class _Origin:
@@ -59,12 +65,14 @@ class PythonSimulator(OwnSimulator):
         naming: Naming,
         *,
         vectorized: bool = False,
+        block: int | None = None,
         timeout: float | None = None,
         excitation: Record | None = None,
     ) -> None:
         super().__init__(naming, timeout, None)
         self.vectorized = vectorized
-        self.block = _VECTORIZED_BLOCK if vectorized else 1
+        self.block = block or (_VECTORIZED_BLOCK if vectorized else 1)
+        self._block_is_open = block is None and not vectorized
         self._origin = _Origin(source)
         if self._origin.function is not None:
             self._signature = Signature.of(self._origin.function)
@@ -100,7 +108,19 @@ class PythonSimulator(OwnSimulator):
     def probed(self, trials: Array) -> Self:
         if self.excitation is None and self._signature.required.get("excitation"):
             raise InputError("the model's function needs 'excitation'. Give model.ground_motion.")
-        return super().probed(trials)
+        probed = super().probed(trials)
+        if probed._block_is_open:
+            probed._choose_block()
+        return probed
+
+    def _choose_block(self) -> None:
+        """A plain function is called row by row in any block, so no result depends on this."""
+        assert self._proven is not None
+        if _QUICK_SECONDS < self._trial_seconds < _RETIMED_SECONDS:
+            with suppress(RunFailed):
+                self.run_once(self._proven)
+        self.block = _QUICK_BLOCK if self._trial_seconds <= _QUICK_SECONDS else 1
+        self._block_is_open = False
 
     def excited_by(self, record: Record) -> Self:
         self._require_excitable()
@@ -123,10 +143,13 @@ class PythonSimulator(OwnSimulator):
 
     def run_once(self, values: dict[str, float]) -> Returned:
         if (caller := self._local) is not None:
-            return caller.trial(values, self.naming)
+            returned, self._trial_seconds = caller.trial(values, self.naming)
+            return returned
         with borrowed(self._origin.recipe) as child:
             child.prepare(self.vectorized, self.excitation, None)
-            return child.ask("trial", values, self.naming, timeout=self.timeout)
+            answer = child.ask("trial", values, self.naming, timeout=self.timeout)
+        returned, self._trial_seconds = answer
+        return returned
 
     def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:
         results = np.empty((row_count(columns), *self.outputs.shape))

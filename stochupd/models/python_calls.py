@@ -1,5 +1,6 @@
 """Calling a user's function, in whichever process holds it."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -22,14 +23,16 @@ class Caller:
     vectorized: bool
     excitation: Record | None
 
-    def trial(self, values: dict[str, float], naming: Naming) -> Returned:
-        """The result of one run, whatever its shape."""
-        if not self.vectorized:
-            return naming.select(self._call(dict(values)))
-        value = self._call({name: np.array([one]) for name, one in values.items()})
-        if by_name(value) is not None:
-            return naming.select(value)
-        return naming.select(_rows_first(value, 1)[0])
+    def trial(self, values: dict[str, float], naming: Naming) -> tuple[Returned, float]:
+        """The result of one run, whatever its shape, and the seconds that it took."""
+        started = time.perf_counter()
+        value = self._call(
+            {name: np.array([one]) if self.vectorized else one for name, one in values.items()}
+        )
+        seconds = time.perf_counter() - started
+        if self.vectorized and by_name(value) is None:
+            value = _rows_first(value, 1)[0]
+        return naming.select(value), seconds
 
     def fill(
         self,

@@ -70,7 +70,7 @@ class _Server:
         self._caller = Caller(self._function, vectorized, excitation)
         self._outputs = outputs
 
-    def trial(self, values: dict[str, float], naming: Naming) -> Returned:
+    def trial(self, values: dict[str, float], naming: Naming) -> tuple[Returned, float]:
         return self._caller.trial(values, naming)
 
     def fill(self, names: list[str], numbers: bytes) -> None:

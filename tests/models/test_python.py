@@ -5,12 +5,14 @@ import sys
 import threading
 from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import cloudpickle
 import numpy as np
 import pytest
 
 from stochupd.core.errors import InputError, RunError
+from stochupd.models import python_calls
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs
 from tests.models.own_helpers import eventually, is_gone, number_in, ready, run, table_of, write
@@ -114,9 +116,28 @@ def test_probing_stops_at_the_first_run_that_works_and_happens_once(tmp_path):
         calls.append(a)
         return np.nan if a < 0 else [a, a]
 
-    model = ready(tmp_path, trials=[[-1], [2], [3]], python=simulate, units="m")
+    model = ready(tmp_path, trials=[[-1], [2], [3]], python=simulate, units="m", batch=1)
     assert model.probed(np.ones((1, 1))).outputs == Outputs(("y1", "y2"), ("m", "m"))
     assert calls == [-1, 2]
+
+
+def test_slow_runs_go_singly_and_quick_ones_in_blocks(tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(python_calls, "time", clock)
+
+    def block(*seconds, stored=None):
+        durations = iter(seconds)
+
+        def simulate(a):
+            clock.now += next(durations)
+            return a
+
+        table = table_of(tmp_path, python=simulate).resumed(stored)
+        return table.simulator().bind(["a"]).probed(np.ones((1, 1))).block
+
+    assert block(1e-4) == block(1.0, 1e-4) == 64
+    assert block(0.1, 0.1) == block(600.0) == 1
+    assert block(1e-4, stored=1) == 1
 
 
 def test_the_function_keeps_its_own_defaults(tmp_path):

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator, SerializeAsAny, ValidationInfo
+from pydantic import Field, PlainValidator, SerializeAsAny, ValidationInfo
 
 from stochupd.campaign.models.outputs import LocalModel
+from stochupd.core.limits import MAX_SAMPLES
 from stochupd.core.table import InputPath, Table
 from stochupd.models.python_source import FunctionInFile, find_module
 from stochupd.models.simulator import Simulator
@@ -59,6 +60,16 @@ class PythonModel(LocalModel):
     """``"model.py:simulate"``, ``"package.module:simulate"`` or, from Python, the function."""
     vectorized: bool = False
     """The function takes arrays ``(n,)`` and returns ``(n, ...)``."""
+    batch: int | None = Field(None, ge=1, le=MAX_SAMPLES)
+    """Runs that go to a worker together. Left out: 256 if vectorized; otherwise 64, or 1 if a run
+    takes more than 3 ms."""
+
+    _resumed_block: int | None = None
+
+    def resumed(self, block: int | None) -> Self:
+        resumed = self.model_copy()
+        resumed._resumed_block = block
+        return resumed
 
     def _source(self) -> FunctionInFile | Callable[..., Any]:
         if isinstance(self.python, FunctionTable):
@@ -72,6 +83,7 @@ class PythonModel(LocalModel):
             self._source(),
             self.naming(self.dt),
             vectorized=self.vectorized,
+            block=self.batch or self._resumed_block,
             timeout=self.timeout,
             excitation=self.record(),
         )
