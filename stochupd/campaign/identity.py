@@ -9,6 +9,7 @@ import numpy as np
 
 from stochupd.campaign.function_hash import hash_function
 from stochupd.campaign.methods.base import MethodTables
+from stochupd.campaign.models.base import ModelTable
 from stochupd.core.errors import InputError
 
 #: Keys that may change between a run and its resumption, since finished steps stay valid.
@@ -22,6 +23,7 @@ FREE_KEYS = frozenset(
         "model.timeout",
         "sampler.max_evaluations",
         "sampler.max_seconds",
+        "simulation.max_runs",
     }
 )
 
@@ -80,7 +82,7 @@ def describe(tables: MethodTables) -> dict[str, Any]:
         return f"sha256:{hashes[str(path)]}"
 
     identity = dict(_flatten(_as_json(tables.model_dump(exclude={"cluster"}), content)))
-    for path in tables.model.other_inputs():
+    for path in tables.other_inputs():
         key = f"model file {path.name}"
         identity[key] = identity.get(key, "") + content(path)  # Packages repeat file names.
     return {
@@ -90,17 +92,31 @@ def describe(tables: MethodTables) -> dict[str, Any]:
     }
 
 
-def require_same(stored: dict[str, Any], identity: dict[str, Any], store: Path) -> None:
-    """Refuse a store that another campaign wrote, naming the first difference."""
+def model_identity(model: ModelTable) -> dict[str, Any]:
+    """What decides a model's outputs, to tell whether two campaigns can share its runs."""
+    identity = dict(_flatten({"model": _as_json(model.model_dump(), _content)}))
+    return identity | {"the model's files": "".join(map(_content, model.other_inputs()))}
+
+
+def _content(path: Path) -> str:
+    return f"sha256:{hash_path(path)}"
+
+
+def first_difference(stored: dict[str, Any], identity: dict[str, Any]) -> str | None:
     for key in {**identity, **stored}:
         before, now = stored.get(key), identity.get(key)
         if before == now:
             continue
         if str(before).startswith(("sha256:", "<")) and now is not None:
-            change = f"the content of {key} has changed"
-        else:
-            before, now = ("not set" if value is None else value for value in (before, now))
-            change = f"{key} was {before} and is now {now}"
+            return f"the content of {key} has changed"
+        before, now = ("not set" if value is None else value for value in (before, now))
+        return f"{key} was {before} and is now {now}"
+    return None
+
+
+def require_same(stored: dict[str, Any], identity: dict[str, Any], store: Path) -> None:
+    """Refuse a store that another campaign wrote, naming the first difference."""
+    if change := first_difference(stored, identity):
         raise InputError(
             f"{store} belongs to another campaign: {change}. "
             "Give another --out, or delete the store to start afresh."

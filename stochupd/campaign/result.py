@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from stochupd.campaign.campaign import Campaign
+    from stochupd.distributions.joint import JointDistribution
 
 
 class Result:
@@ -31,6 +32,25 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """What ``stochupd summary --json`` prints."""
         return current_summary(self.path)
+
+    def distribution(self, *, predictive: bool = True) -> "JointDistribution":
+        """The calibrated joint distribution of a ``distribution`` campaign.
+
+        It is the mixture over the posterior, which carries what the data leave uncertain, or
+        with ``predictive=False`` the single distribution at the posterior's centre.
+        """
+        from stochupd.methods.distribution.stored import stored_distribution
+
+        return stored_distribution(self.tree, predictive)
+
+    def distances(self) -> "xr.DataArray":
+        """Each window's Bhattacharyya distance between the observed and calibrated ensembles.
+
+        It is recomputed from the stored signals, lazily: call ``.compute()`` on it.
+        """
+        from stochupd.methods.distribution.stored import window_distances
+
+        return window_distances(self.tree)
 
     def __repr__(self) -> str:
         summary = self.summary()

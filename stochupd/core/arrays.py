@@ -22,6 +22,6 @@ def sobol(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """``(count, dimension)`` scrambled Sobol points, strictly inside the unit cube."""
     from scipy.stats import qmc
 
-    points = qmc.Sobol(dimension, rng=rng).random_base2(max(count - 1, 0).bit_length())
+    points = qmc.Sobol(dimension, rng=rng).random_base2(max(int(count) - 1, 0).bit_length())
     # The points are multiples of 2^-30, and 0 has no normal quantile.
     return points[:count] + 2.0**-31

@@ -1,0 +1,92 @@
+"""The candidate classes of joint distribution: one set of marginals, and a choice of copulas."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+
+from stochupd.core.arrays import Array
+from stochupd.distributions.copulas import copula_family
+from stochupd.distributions.joint import JointFamily
+from stochupd.distributions.marginals import KnownFamily, StaircaseFamily, UnknownConstant
+
+Marginal = StaircaseFamily | KnownFamily | UnknownConstant
+_KINDS = {"staircase": StaircaseFamily, "known": KnownFamily, "unknown": UnknownConstant}
+
+
+@dataclass(frozen=True)
+class Group:
+    """Dependent parameters, the copulas that may join them, and pairs held uncorrelated."""
+
+    names: tuple[str, ...]
+    copulas: tuple[str, ...]
+    independent: tuple[tuple[int, int], ...] = ()
+
+    def family(self, copula: str) -> Any:
+        # The 2023 paper compares families under its own prior on the Gaussian's correlation.
+        compared = len(self.copulas) > 1 and len(self.names) == 2
+        prior = "truncated_normal" if compared else "uniform"
+        return copula_family(copula, len(self.names), self.independent, prior)
+
+
+@dataclass(frozen=True)
+class Classes:
+    marginals: Mapping[str, Marginal]
+    groups: tuple[Group, ...]
+
+    @property
+    def box(self) -> Array:
+        """The lower and upper ends ``(2, parameter)`` of the supports."""
+        return np.array([marginal.support for marginal in self.marginals.values()]).T
+
+    @property
+    def staircases(self) -> dict[str, StaircaseFamily]:
+        return {n: m for n, m in self.marginals.items() if isinstance(m, StaircaseFamily)}
+
+    @property
+    def constants(self) -> list[str]:
+        return [n for n, m in self.marginals.items() if isinstance(m, UnknownConstant)]
+
+    def candidates(self) -> dict[str, JointFamily]:
+        """Each choice of copulas, named by the families of the groups that have a choice."""
+        named = [len(group.copulas) > 1 for group in self.groups]
+        found = {}
+        for choice in product(*(group.copulas for group in self.groups)):
+            name = "+".join(copula for copula, shown in zip(choice, named, strict=True) if shown)
+            groups = [(g.names, g.family(c)) for g, c in zip(self.groups, choice, strict=True)]
+            found[name or "distribution"] = JointFamily(self.marginals, groups)
+        return found
+
+    def with_supports(self, supports: Mapping[str, tuple[float, float]]) -> Self:
+        staircases = self.staircases
+        narrowed = {
+            name: replace(staircases[name], support=ends) for name, ends in supports.items()
+        }
+        return replace(self, marginals={**self.marginals, **narrowed})
+
+    def to_json(self) -> dict[str, Any]:
+        marginals = [
+            {
+                "name": name,
+                "type": next(key for key, kind in _KINDS.items() if isinstance(marginal, kind)),
+                "settings": {f.name: getattr(marginal, f.name) for f in fields(marginal) if f.init},
+            }
+            for name, marginal in self.marginals.items()
+        ]
+        return {"marginals": marginals, "groups": [asdict(group) for group in self.groups]}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        marginals = {
+            one["name"]: _KINDS[one["type"]](**_with_tuples(one["settings"]))
+            for one in saved["marginals"]
+        }
+        return cls(marginals, tuple(Group(**_with_tuples(group)) for group in saved["groups"]))
+
+
+def _with_tuples(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _with_tuples(item) for key, item in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

@@ -1,0 +1,133 @@
+"""A pool of simulator runs, and the densities that it was drawn from."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri, softmax
+
+from stochupd.core.arrays import Array, Mask, sobol
+from stochupd.distributions.mixture import GaussianMixture
+from stochupd.io.atomic import plain
+from stochupd.models.simulator import Simulator
+
+#: A fitted mixture is drawn from at these multiples of its deviations, in these shares.
+_WIDENINGS = ((1.3, 0.8), (2.5, 0.2))
+
+
+def inside(box: Array, points: Array) -> Mask:
+    return np.all((points >= box[0]) & (points <= box[1]), axis=-1)
+
+
+def effective_size(log_weights: Array) -> Array:
+    """Kish's effective number of samples, along the last axis."""
+    return 1 / np.square(softmax(log_weights, axis=-1)).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Where the specimens are thought to lie: a mixture fitted to them, or anywhere in the box."""
+
+    box: Array
+    fitted: GaussianMixture | None = None
+
+    @cached_property
+    def _widened(self) -> GaussianMixture | None:
+        if (fitted := self.fitted) is None:
+            return None
+        return GaussianMixture(
+            np.concatenate([share * fitted.weights for _, share in _WIDENINGS]),
+            np.concatenate([fitted.means] * len(_WIDENINGS)),
+            np.concatenate([factor**2 * fitted.covariances for factor, _ in _WIDENINGS]),
+        )
+
+    @cached_property
+    def factor(self) -> Array:
+        """The Cholesky factor of the covariance within the mixture's components."""
+        if self.fitted is None:
+            return np.diag(np.ptp(self.box, axis=0) / np.sqrt(12))
+        return np.linalg.cholesky(np.tensordot(self.fitted.weights, self.fitted.covariances, 1))
+
+    def log_density(self, points: Array) -> Array:
+        """Of ``draw``'s points, before those outside the box are discarded."""
+        if self._widened is None:
+            return np.full(len(points), -np.log(np.ptp(self.box, axis=0)).sum())
+        return self._widened.log_density(points)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """``count`` Sobol points, less those outside the box."""
+        dimension, mixture = self.box.shape[1], self._widened
+        if mixture is None:
+            return self.box[0] + np.ptp(self.box, axis=0) * sobol(count, dimension, rng)
+        counts = np.diff(np.round(count * mixture.weights.cumsum()), prepend=0).astype(int)
+        parts = [
+            mean + ndtri(sobol(size, dimension, rng)) @ np.linalg.cholesky(covariance).T
+            for size, mean, covariance in zip(
+                counts, mixture.means, mixture.covariances, strict=True
+            )
+        ]
+        points = np.concatenate(parts)
+        return points[inside(self.box, points)]
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    #: ``(run, parameter)`` and ``(run, channel, window)``; NaN where a run failed.
+    points: Array
+    features: Array
+    #: How many points each round asked of its region.
+    rounds: tuple[tuple[int, Region], ...]
+
+    def extended(self, other: "Pool") -> Self:
+        return type(self)(
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.features, other.features]),
+            self.rounds + other.rounds,
+        )
+
+    @cached_property
+    def log_volumes(self) -> Array:
+        """The volume that each run stands for: one over all rounds' intensity at its point."""
+        intensities = [
+            np.where(
+                inside(region.box, self.points),
+                np.log(count) + region.log_density(self.points),
+                -np.inf,
+            )
+            for count, region in self.rounds
+        ]
+        return -np.logaddexp.reduce(intensities, axis=0)
+
+    @property
+    def worked(self) -> Mask:
+        return np.isfinite(self.features).all(axis=(1, 2))
+
+    def covers(self, box: Array) -> bool:
+        return any(inside(r.box, box).all() for _, r in self.rounds if r.fitted is None)
+
+    def to_dataset(self, model: Simulator, model_identity: dict[str, Any]) -> xr.Dataset:
+        rounds = [
+            {"count": count, "box": region.box, "fitted": region.fitted and asdict(region.fitted)}
+            for count, region in self.rounds
+        ]
+        return xr.Dataset(
+            {
+                "inputs": (("run", "parameter"), self.points),
+                "features": (("run", "channel", "window"), self.features),
+                "log_volume": ("run", self.log_volumes),
+            },
+            coords={"parameter": list(model.parameters), "channel": list(model.outputs.channels)},
+            attrs={"rounds": json.dumps(plain(rounds)), "model": json.dumps(model_identity)},
+        )
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> Self:
+        def region(saved: dict[str, Any]) -> Region:
+            fitted = saved["fitted"] and {k: np.array(v) for k, v in saved["fitted"].items()}
+            return Region(np.array(saved["box"]), fitted and GaussianMixture(**fitted))
+
+        rounds = tuple((one["count"], region(one)) for one in json.loads(dataset.attrs["rounds"]))
+        return cls(dataset["inputs"].to_numpy(), dataset["features"].to_numpy(), rounds)

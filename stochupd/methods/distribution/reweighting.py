@@ -1,0 +1,69 @@
+"""Likelihoods that need no simulator runs: a particle only changes the weights of fixed points."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from stochupd.core.arrays import Array
+from stochupd.distributions.joint import DensityAtPoints, JointFamily
+from stochupd.likelihoods.bhattacharyya import Bhattacharyya, Grid
+from stochupd.likelihoods.nodes import Nodes
+from stochupd.methods.distribution.pool import Pool
+
+_PAIRS_A_BLOCK = 1 << 18
+
+
+def _block(points: int) -> int:
+    return int(np.clip(_PAIRS_A_BLOCK // points, 8, 250))
+
+
+@dataclass(frozen=True, eq=False)
+class NodeLikelihood:
+    """Eq. 17, over the nodes that the observations were traced back to."""
+
+    density: DensityAtPoints
+    nodes: Nodes
+    #: How many features share an inferred noise, which is then a particle's last coordinate.
+    noisy_features: int
+
+    @property
+    def block(self) -> int:
+        return _block(len(self.nodes.owners))
+
+    def __call__(self, particles: Array) -> Array:
+        if not self.noisy_features:
+            terms = self.density.log_density(particles)
+        else:
+            terms = self.density.log_density(particles[:, :-1])
+            terms += self.nodes.log_noise_terms(particles[:, -1], self.noisy_features)
+        terms += self.nodes.log_weights
+        return self.nodes.log_sums(terms).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedLikelihood:
+    """Eq. 18, with the cells' masses summed from the reweighted pool."""
+
+    density: DensityAtPoints
+    log_volumes: Array
+    membership: sparse.csr_array
+    grid: Grid
+    form: Bhattacharyya
+
+    @classmethod
+    def of(cls, family: JointFamily, pool: Pool, form: Bhattacharyya) -> Self:
+        grid = form.grid or Grid.fixed(form.observed, form.bins)
+        density = family.at_points(pool.points)
+        return cls(density, pool.log_volumes, grid.membership(pool.features), grid, form)
+
+    @property
+    def block(self) -> int:
+        return _block(len(self.log_volumes))
+
+    def __call__(self, particles: Array) -> Array:
+        weights = self.density.log_density(particles) + self.log_volumes
+        weights = np.exp(weights - np.maximum(weights.max(axis=1, keepdims=True), -1e300))
+        masses = (self.membership @ weights.T) / np.maximum(weights.sum(axis=1), 1e-300)
+        return self.form.of_distances(self.grid.distances_of_masses(masses.T))

@@ -1,0 +1,90 @@
+"""Checks of a finished calibration against fresh simulator runs."""
+
+import numpy as np
+from scipy.special import softmax
+
+from stochupd.core.arrays import Array
+from stochupd.methods.context import Context
+from stochupd.methods.distribution.pooled import PoolStrategy
+from stochupd.methods.distribution.problem import Calibration, Problem
+from stochupd.methods.distribution.supports import as_settings, narrower_supports
+from stochupd.methods.distribution.tracing import Tracing
+
+#: A pool serves with at least this effective size, or with patches at least this accurate.
+_LEAST_EFFECTIVE_SIZE = 100
+_LARGEST_ERROR = 0.25
+#: Standard errors by which the calibrated outputs may differ from the observed ones.
+_TOLERANCE = 5.0
+
+
+def _flat(features: Array) -> Array:
+    flat = features.reshape(len(features), -1)
+    return flat[np.isfinite(flat).all(axis=1)]
+
+
+def check_pool(
+    problem: Problem, strategy: PoolStrategy, calibration: Calibration, points: Array, fresh: Array
+) -> tuple[dict[str, float], str | None]:
+    """Figures on how well the pool stood in for ``fresh`` runs, and why it failed, if it did."""
+    pool, size = strategy.pool, strategy.effective_size
+    worked = np.isfinite(fresh).all(axis=(1, 2))
+    if problem.settings.kind == "density":
+        tracing = Tracing(problem, pool, strategy.region)
+        error = float(np.median(tracing.errors(points[worked], fresh[worked])))
+        serves = error <= _LARGEST_ERROR or size >= _LEAST_EFFECTIVE_SIZE
+    else:
+        weights = softmax(strategy.log_weights(calibration)[:, pool.worked], axis=1).mean(axis=0)
+        direct = _flat(fresh)
+        gaps = weights @ _flat(pool.features) - direct.mean(axis=0)
+        varies = direct.std(axis=0) > 0
+        error = float(np.sqrt(np.mean(np.square(gaps[varies] / direct.std(axis=0)[varies]))))
+        serves = error <= _LARGEST_ERROR and size >= _LEAST_EFFECTIVE_SIZE
+    figures = {"runs": len(pool.points), "effective_size": size, "error": error}
+    if serves:
+        return figures, None
+    return figures, (
+        f"the posterior is too narrow for the pool, whose effective size is {size:.0f} and which "
+        f"misses fresh runs by {error:.0%} of the scatter"
+    )
+
+
+def check_fit(context: Context, problem: Problem, fresh: Array, noise: Array) -> None:
+    """Warn if the calibrated model does not reproduce the observed means and deviations."""
+    observed, simulated = _flat(problem.observed), _flat(fresh)
+    scatter = observed.std(axis=0)
+    spread = np.sqrt(simulated.var(axis=0) + np.square(noise))
+    judged = (scatter > 1e-9 * np.abs(observed).max(axis=0)) & (spread > 0)
+    if not judged.any():
+        return
+    scatter, spread = scatter[judged], spread[judged]
+    shifts = (simulated.mean(axis=0) - observed.mean(axis=0))[judged] / scatter
+    standard_error = np.sqrt(1 / len(observed) + 1 / len(simulated))
+    # Among many windows a few are always off, so signals are judged by their typical window.
+    summarise = np.max if problem.settings.windows is None else np.median
+    shift, ratio = summarise(np.abs(shifts)), summarise(np.abs(np.log(spread / scatter)))
+    if max(shift, ratio) > max(_TOLERANCE * standard_error, 0.2):
+        context.warn(
+            "the calibrated model does not reproduce the observations: means are off by "
+            f"{shift:.2g} deviations, and deviations by a factor of {np.exp(ratio):.3g}. Check the "
+            "supports, the dependence and the noise."
+        )
+
+
+def check_resolution(context: Context, calibration: Calibration, points: Array) -> None:
+    """Warn if the calibrated ``points`` press against the width of a staircase's bins."""
+    classes = calibration.classes
+    # The middle of the sample: maximum entropy can leave a little mass at the far ends.
+    lowest, highest = np.quantile(points, [0.02, 0.98], axis=0)
+    core = np.clip(points, lowest, highest)
+    deviations = dict(zip(classes.marginals, core.std(axis=0), strict=True))
+    pressed = {
+        name: ends
+        for name, ends in narrower_supports(classes, core, np.ones(len(core))).items()
+        if deviations[name] < np.ptp((one := classes.staircases[name]).support) / one.bins
+    }
+    if pressed:
+        context.warn(
+            f"the scatter of {', '.join(pressed)} is narrower than one bin, so the staircase "
+            f"cannot show it and the variance comes out too large. Set {as_settings(pressed)}, "
+            "and run again."
+        )
