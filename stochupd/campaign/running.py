@@ -34,10 +34,9 @@ def default_store(campaign: str | os.PathLike[str]) -> Path:
     return Path(campaign).with_suffix(".zarr")
 
 
-def build_study(campaign: Campaign, block: int | None = None) -> Study:
-    tables = tables_of(campaign)
+def build_study(campaign: Campaign) -> Study:
     try:
-        return tables.model_copy(update={"model": tables.model.resumed(block)}).study()
+        return tables_of(campaign).study()
     except InputError as error:
         raise InputError(f"{source_of(campaign)}: {error}") from None
 
@@ -69,18 +68,15 @@ def run_campaign(
 ) -> Result:
     tables = tables_of(campaign)
     description = describe(tables)
-    block = None
     if not is_unused(out):
         attributes = read_attributes(out)
-        block = attributes.get("model_block")
         require_same(attributes["identity"], description["identity"], out)
         if attributes["status"] == "complete":
             return Result(out, campaign)
     require_no_job(out)
     # One thread, as on the workers: sums then round the same way wherever they run.
     with threadpool_limits(1):
-        study = build_study(campaign, block)
-        description["model_block"] = study.model.block
+        study = build_study(campaign)
         if is_unused(out):
             create_store(out, {"method": tables.method, "status": "running", **description})
         with writing(out) as store:

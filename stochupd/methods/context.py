@@ -142,7 +142,8 @@ class Context:
         journal = self._journal
         if journal is None:
             raise RuntimeError(f"tasks {name!r} were started outside a step")
-        fan_out = self._fan_outs
+        # A resumed run may cut its rows into other blocks, which the saved results would not fit.
+        fan_out = f"{self._fan_outs} of {len(items)}"
         self._fan_outs += 1
         finished = [journal.earlier.pop((fan_out, index), None) for index in range(len(items))]
         missing = [index for index, done in enumerate(finished) if done is None]

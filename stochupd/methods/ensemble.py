@@ -1,6 +1,6 @@
 """Running the model for many rows and keeping its outputs as a Zarr group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -55,14 +55,15 @@ def simulate_draft(
 
     def allocate() -> Arrays:
         signals.allocate(model.outputs, beside)
-        return {}
+        return {"rows": np.array(signals.rows)}
 
     def fill() -> Arrays:
         shards = [(shard, rows[shard]) for shard in signals.shards]
         context.map(_ShardWriter(model, signals), shards, f"simulate {name}")
         return {}
 
-    context.step(f"{name}: allocate", allocate)
+    # A resumed run keeps to the shards that were made, even if its model has another block.
+    signals = replace(signals, rows=int(context.step(f"{name}: allocate", allocate)["rows"]))
     context.step(f"{name}: simulate", fill)
     return draft
 

@@ -23,9 +23,9 @@ class Journal:
 
     def __init__(self, folder: Path) -> None:
         self._pages = Checkpoints(folder)
-        self._unsaved: dict[tuple[int, int], Done] = {}
+        self._unsaved: dict[tuple[str, int], Done] = {}
         self._saved_at = time.monotonic()
-        self.earlier: dict[tuple[int, int], Done] = {}
+        self.earlier: dict[tuple[str, int], Done] = {}
         for self._page in count():
             if (page := self._pages.load(str(self._page))) is None:
                 break
@@ -35,7 +35,7 @@ class Journal:
                 done = Done(result.get(_BARE, result), Tally.from_json(tally), 0.0)
                 self.earlier[fan_out, item] = done
 
-    def add(self, fan_out: int, item: int, done: Done) -> None:
+    def add(self, fan_out: str, item: int, done: Done) -> None:
         if done.seconds >= _WORTH_SAVING_SECONDS:
             self._unsaved[fan_out, item] = done
 

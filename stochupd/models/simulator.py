@@ -61,7 +61,8 @@ class Simulator(ABC):
     #: The model's parameters and their defaults (None: required). None accepts any names.
     accepted: Mapping[str, float | None] | None = None
     parameter_units: Mapping[str, str] = MappingProxyType({})
-    #: Rows in one call. Fixed, so that no result depends on how the work was shared out.
+    #: Rows in one call. Fixed, so that no result depends on how the work was shared out; or chosen
+    #: by timing, where the model runs its rows one by one. So treat each row of outputs on its own.
     block: int = 1
     #: False where NaN means "this model does not apply here": zero likelihood, but no failure.
     nan_is_failure: bool = True

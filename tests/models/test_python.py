@@ -125,19 +125,17 @@ def test_slow_runs_go_singly_and_quick_ones_in_blocks(tmp_path, monkeypatch):
     clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
     monkeypatch.setattr(python_calls, "time", clock)
 
-    def block(*seconds, stored=None):
+    def block(*seconds):
         durations = iter(seconds)
 
         def simulate(a):
             clock.now += next(durations)
             return a
 
-        table = table_of(tmp_path, python=simulate).resumed(stored)
-        return table.simulator().bind(["a"]).probed(np.ones((1, 1))).block
+        return ready(tmp_path, python=simulate).block
 
     assert block(1e-4) == block(1.0, 1e-4) == 64
     assert block(0.1, 0.1) == block(600.0) == 1
-    assert block(1e-4, stored=1) == 1
 
 
 def test_the_function_keeps_its_own_defaults(tmp_path):

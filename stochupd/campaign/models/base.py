@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from pathlib import Path
-from typing import Self
 
 from pydantic import Field
 
@@ -17,10 +16,6 @@ class ModelTable(Table):
     @abstractmethod
     def simulator(self) -> Simulator:
         """The model, with its files read but its parameters not yet bound."""
-
-    def resumed(self, block: int | None) -> Self:
-        """This table, held to the ``Simulator.block`` that its store's saved tasks were cut by."""
-        return self
 
     def other_inputs(self) -> list[Path]:
         """Files that the model depends on, besides those that its keys name."""

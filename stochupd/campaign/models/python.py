@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, SerializeAsAny, ValidationInfo
 
@@ -64,13 +64,6 @@ class PythonModel(LocalModel):
     """Runs that go to a worker together. Left out: 256 if vectorized; otherwise 64, or 1 if a run
     takes more than 3 ms."""
 
-    _resumed_block: int | None = None
-
-    def resumed(self, block: int | None) -> Self:
-        resumed = self.model_copy()
-        resumed._resumed_block = block
-        return resumed
-
     def _source(self) -> FunctionInFile | Callable[..., Any]:
         if isinstance(self.python, FunctionTable):
             return FunctionInFile(self.python.file, self.python.function, self.python.module)
@@ -83,7 +76,7 @@ class PythonModel(LocalModel):
             self._source(),
             self.naming(self.dt),
             vectorized=self.vectorized,
-            block=self.batch or self._resumed_block,
+            block=self.batch,
             timeout=self.timeout,
             excitation=self.record(),
         )

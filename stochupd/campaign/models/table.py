@@ -7,6 +7,7 @@ import numpy as np
 from stochupd.campaign.models.outputs import NamedOutputs
 from stochupd.core.errors import InputError
 from stochupd.core.table import InputPath
+from stochupd.io.observations.matching import value_columns
 from stochupd.io.tables import read_table
 from stochupd.models.emulator import Emulator, Runs
 from stochupd.models.simulator import Outputs, Simulator
@@ -29,18 +30,16 @@ class TableModel(NamedOutputs):
         if self.outputs is not None:
             columns = [table.index(name) for name in self.outputs]
         else:
-            numbering = np.arange(len(table.values))
-            columns = [
-                index
-                for index, (name, column) in enumerate(
-                    zip(table.names, table.values.T, strict=True)
-                )
-                if name and index not in inputs and not np.isnan(column).all()
-                if not (index == 0 and np.array_equal(column - column[0], numbering))
-            ]
+            found = value_columns(table, timed=False)
+            columns = [index for index in found if table.names[index] and index not in inputs]
         if not columns or set(columns) & set(inputs):
             raise InputError(f"{self.table} needs columns of outputs besides the parameters.")
-        values = table.select([index + 1 for index in inputs + columns], self.drop_missing)
+        values = table.take(inputs + columns)
+        if (missing := table.missing(inputs + columns)) and not self.drop_missing:
+            raise InputError(
+                f"{self.table}: {missing}. Set model.drop_missing = true to omit them."
+            )
+        values = values[np.isfinite(values).all(axis=1)]
         channels = tuple(self.outputs or (table.names[index] for index in columns))
         units = tuple(table.units[index] for index in columns)
         if self.units:
