@@ -17,3 +17,7 @@ MAX_STARTS = 10_000
 MAX_SEARCHES = 1_000
 MAX_SEGMENTS = 100_000
 MAX_CANDIDATES = 100
+MAX_DOFS = 2_000
+MAX_TIME_HISTORY_DOFS = 200
+#: In all the matrices of one structure together, which are held dense.
+MAX_MATRIX_ENTRIES = 1 << 27
