@@ -5,25 +5,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError
+from stochupd.models.definiteness import is_definite, is_semidefinite
 from stochupd.models.simulator import Columns, Outputs, Simulator
 from stochupd.models.structure import LinearStructure, Substructures
 
 #: Up to this size, all modes of a batch cost less than the lowest modes of each row in turn.
 _BATCHED_DOFS = 40
 _BLOCK_ENTRIES = 1 << 16
-#: An eigenvalue of a matrix with a unit diagonal counts as zero below this.
-ZERO_EIGENVALUE = 1e-13
-
-
-def scaled_eigenvalues(matrix: Array) -> Array:
-    """Eigenvalues of ``matrix`` scaled to a unit diagonal, so that mixed units do not matter."""
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    size[size == 0] = 1.0
-    return np.linalg.eigvalsh(matrix / size / size[:, None])
-
-
-def rank(matrix: Array) -> int:
-    return int(np.sum(scaled_eigenvalues(matrix) > ZERO_EIGENVALUE))
 
 
 def lowest_modes(mass: Array, stiffness: Array, count: int) -> tuple[Array, Array]:
@@ -68,25 +57,27 @@ class ModalSimulator(Simulator):
         mass, _ = structure.nominal_matrices()
         size = len(mass)
         self._solver: _ClosedForm | _Batched | _RowByRow
-        regular = size <= _BATCHED_DOFS and not rigid_modes and rank(mass) == size
+        regular = size <= _BATCHED_DOFS and not rigid_modes and is_definite(mass)
         if regular and size in (2, 3) and not sensors:
             self._solver = _ClosedForm(structure)
-        elif regular and not structure.mass.terms:
+        elif regular:
             self._solver = _Batched(structure, self._sensors)
         else:
             self._solver = _RowByRow(structure, self._sensors, modes, rigid_modes)
-        self.block = max(1, _BLOCK_ENTRIES // size**2 // (16 if not regular else 1))
+        self.block = max(1, _BLOCK_ENTRIES // size**2 // (1 if regular else 16))
 
     def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:
-        eigenvalues, shapes = self._solver(columns)
-        eigenvalues = eigenvalues[:, : self._modes]
-        with np.errstate(invalid="ignore", divide="ignore"):
+        with np.errstate(all="ignore"):
+            eigenvalues, shapes = self._solver(columns)
+            eigenvalues = eigenvalues[:, : self._modes]
             results = np.sqrt(eigenvalues)
             results *= 1 / (2 * np.pi)
             if shapes is not None:
                 shapes = shapes[:, : self._modes]
                 shapes /= np.copysign(np.linalg.norm(shapes, axis=2), shapes[..., -1])[..., None]
-                results = np.hstack([results, shapes.reshape(len(results), shapes[0:1].size)])
+                results = np.hstack(
+                    [results, shapes.reshape(-1, shapes.shape[1] * shapes.shape[2])]
+                )
         for row in np.flatnonzero(~(eigenvalues[:, 0] > 0)):
             results[row] = np.nan
             reasons[int(row)] = "the stiffness or the mass matrix is not positive definite"
@@ -101,8 +92,7 @@ class _ClosedForm:
 
     def __init__(self, structure: LinearStructure) -> None:
         matrices = (structure.stiffness, structure.mass)
-        self.names = list(structure.stiffness.terms.keys() | structure.mass.terms.keys())
-        self.names.sort()
+        self.names = list(structure.nominal)
         self.size = len(structure.mass.fixed)
         lower, zero = np.tril_indices(self.size), np.zeros((self.size, self.size))
         parts = [[matrix.fixed for matrix in matrices]]
@@ -119,39 +109,48 @@ class _ClosedForm:
 
 
 class _Batched:
-    """A small structure with a constant mass M = L Lᵀ, which is divided out once."""
+    """A small structure with mass everywhere: the eigenvalues of Rᵀ K R, where Rᵀ M R = I."""
 
     def __init__(self, structure: LinearStructure, sensors: Array) -> None:
-        inverse = np.linalg.inv(np.linalg.cholesky(structure.mass.fixed))
-        stiffness = structure.stiffness
-        self.reduced = Substructures(
-            inverse @ stiffness.fixed @ inverse.T,
-            {name: inverse @ term @ inverse.T for name, term in stiffness.terms.items()},
-        )
-        self.to_sensors = inverse.T[sensors]
+        self.mass, self.stiffness, self.sensors = structure.mass, structure.stiffness, sensors
+        self.root = None
+        if not self.mass.terms:  # A constant mass is divided out once.
+            self.root = root = _inverse_root(self.mass.fixed)
+            self.stiffness = Substructures(
+                root.T @ self.stiffness.fixed @ root,
+                {name: root.T @ term @ root for name, term in self.stiffness.terms.items()},
+            )
 
     def __call__(self, columns: Columns) -> tuple[Array, Array | None]:
-        with np.errstate(invalid="ignore"):
-            matrices = self.reduced.at(columns)
-        # LAPACK would refuse the whole batch for one row that is not finite.
-        matrices[~np.isfinite(matrices).all(axis=(1, 2))] = 0.0
-        if not len(self.to_sensors):
-            return np.linalg.eigvalsh(matrices), None
-        eigenvalues, vectors = np.linalg.eigh(matrices)
-        return eigenvalues, (self.to_sensors @ vectors).swapaxes(1, 2)
+        matrices, root = self.stiffness.at(columns), self.root
+        if root is None:
+            root = _inverse_root(self.mass.at(columns))
+            matrices = root.swapaxes(1, 2) @ matrices @ root
+        if not len(self.sensors):
+            return np.linalg.eigvalsh(_finite(matrices)), None
+        eigenvalues, vectors = np.linalg.eigh(_finite(matrices))
+        return eigenvalues, (root[..., self.sensors, :] @ vectors).swapaxes(1, 2)
+
+
+def _finite(matrices: Array) -> Array:
+    """Zeros for each matrix that is not finite, for which LAPACK would refuse the whole batch."""
+    return np.where(np.isfinite(matrices).all(axis=(-2, -1), keepdims=True), matrices, 0.0)
+
+
+def _inverse_root(mass: Array) -> Array:
+    """R with Rᵀ M R = I. It is not finite unless M is positive definite."""
+    scale = 1 / np.sqrt(np.diagonal(mass, axis1=-2, axis2=-1))[..., None]
+    values, vectors = np.linalg.eigh(_finite(scale * mass * scale.swapaxes(-2, -1)))
+    return scale * vectors / np.sqrt(values)[..., None, :]
 
 
 class _RowByRow:
-    """Any structure: large, with uncertain or missing masses, or free to move as a rigid body."""
+    """Any structure: large, with massless degrees of freedom, or free to move as a rigid body."""
 
     def __init__(self, structure: LinearStructure, sensors: Array, modes: int, rigid: int) -> None:
         self.structure, self.sensors, self.modes, self.rigid = structure, sensors, modes, rigid
         # Springs in proportion to the masses hold a free structure, and add `shift` to each ω².
-        self.shift = 0.0
-        if rigid:
-            mass, stiffness = structure.nominal_matrices()
-            coarse = 1e-6 * np.trace(stiffness) / np.trace(mass)
-            self.shift = lowest_modes(mass, stiffness + coarse * mass, rigid + 1)[0][-1] - coarse
+        self.shift = _first_elastic_eigenvalue(structure, rigid) if rigid else 0.0
 
     def __call__(self, columns: Columns) -> tuple[Array, Array | None]:
         rows = len(next(iter(columns.values())))
@@ -162,7 +161,7 @@ class _RowByRow:
             if not all(np.isfinite(value[0]) for value in one.values()):
                 continue
             mass, stiffness = self.structure.mass.at(one)[0], self.structure.stiffness.at(one)[0]
-            if np.diag(mass).min() < 0:
+            if self.structure.mass.terms and not is_semidefinite(mass):
                 continue
             try:
                 values, vectors = lowest_modes(
@@ -173,3 +172,22 @@ class _RowByRow:
             eigenvalues[row] = values[self.rigid :] - self.shift
             shapes[row] = vectors[self.sensors, self.rigid :].T
         return eigenvalues, shapes if len(self.sensors) else None
+
+
+def _first_elastic_eigenvalue(structure: LinearStructure, rigid: int) -> float:
+    """At the nominal values, after checking that exactly ``rigid`` modes lie far below it."""
+    mass, stiffness = structure.nominal_matrices()
+    shift = 1e-4 * np.trace(stiffness) / np.trace(mass)
+    try:
+        lowest = lowest_modes(mass, stiffness + shift * mass, rigid + 1)[0] - shift
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "model.matrices: a part without mass can move without strain. Hold it, or give it mass."
+        ) from None
+    if not max(np.abs(lowest[:-1]).max(), 1e-8 * shift) < 1e-2 * lowest[-1]:
+        hertz = ", ".join(f"{value:.3g}" for value in np.sqrt(np.abs(lowest)) / (2 * np.pi))
+        raise InputError(
+            f"model.matrices.rigid_modes is {rigid}, but the lowest frequencies are {hertz} Hz. "
+            "Give the number of those that are zero but for rounding."
+        )
+    return float(lowest[-1])

@@ -35,7 +35,10 @@ class LinearStructure:
     nominal: Mapping[str, float]
     damping: Substructures | None = None
 
+    def nominal_columns(self) -> Columns:
+        return {name: np.array([value]) for name, value in self.nominal.items()}
+
     def nominal_matrices(self) -> tuple[Array, Array]:
         """M and K at the nominal values."""
-        columns = {name: np.array([value]) for name, value in self.nominal.items()}
+        columns = self.nominal_columns()
         return self.mass.at(columns)[0], self.stiffness.at(columns)[0]

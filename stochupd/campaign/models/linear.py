@@ -2,14 +2,18 @@
 
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from stochupd.campaign.models.base import ModelTable
 from stochupd.campaign.models.response import ResponseTable
 from stochupd.campaign.motion import MotionTable
 from stochupd.core.errors import InputError
+from stochupd.core.limits import MAX_MATRIX_ENTRIES, MAX_TIME_HISTORY_DOFS
 from stochupd.models.buildings import with_modal_damping
-from stochupd.models.modal import ModalSimulator, rank
+from stochupd.models.condensation import CondensedTimeHistory
+from stochupd.models.definiteness import rank
+from stochupd.models.modal import ModalSimulator
 from stochupd.models.simulator import Simulator
 from stochupd.models.structure import LinearStructure
 
@@ -52,19 +56,14 @@ class LinearModel(ModelTable):
             raise ValueError("sensors names an entry twice.")
         return self
 
-    def simulator_of(self, structure: LinearStructure) -> Simulator:
+    def simulator_of(self, structure: LinearStructure, rigid_modes: int = 0) -> Simulator:
         if self.response is None:
-            return self._modes_of(structure)
-        if structure.damping is None:
-            structure = self._damped(structure)
-        motion = self.force or self.ground_motion
-        record = motion.record(force=motion is self.force) if motion else None
-        return self.response.simulator(structure, record)
+            return self._modes(structure, rigid_modes)
+        return self._histories(structure, rigid_modes, self.response)
 
-    def _modes_of(self, structure: LinearStructure) -> Simulator:
-        mass, stiffness = structure.nominal_matrices()
-        rigid = len(mass) - rank(stiffness)
-        available = rank(mass) - rigid
+    def _modes(self, structure: LinearStructure, rigid_modes: int) -> Simulator:
+        mass, _ = structure.nominal_matrices()
+        available = max(rank(mass) - rigid_modes, 0)
         if (self.modes or 1) > available:
             raise InputError(f"model.modes: the structure has only {available} elastic modes.")
         if (last := max(self.sensors or [0])) > len(mass):
@@ -72,10 +71,38 @@ class LinearModel(ModelTable):
                 f"model.sensors: there is no degree of freedom {last}. "
                 f"The model has {len(mass)}, counted from 1."
             )
-        return ModalSimulator(structure, self.modes or available, self.sensors or (), rigid)
+        return ModalSimulator(structure, self.modes or available, self.sensors or (), rigid_modes)
 
-    def _damped(self, structure: LinearStructure) -> LinearStructure:
-        modes = rank(structure.nominal_matrices()[0])
+    def _histories(
+        self, structure: LinearStructure, rigid_modes: int, response: ResponseTable
+    ) -> Simulator:
+        mass, _ = structure.nominal_matrices()
+        with_mass = (np.flatnonzero(np.diag(mass)) + 1).tolist()
+        if len(with_mass) > MAX_TIME_HISTORY_DOFS:
+            raise InputError(
+                f"model: {len(with_mass)} degrees of freedom have mass, and the limit for time "
+                f"histories is {MAX_TIME_HISTORY_DOFS}. Reduce the model, or lump its masses."
+            )
+        if rank(mass) < len(with_mass):
+            raise InputError(
+                "model.matrices.mass: the sum is singular other than by rows of zeros, which time "
+                "histories do not allow. Lump the masses, or add the missing rotary inertia."
+            )
+        if structure.damping is None:
+            if rigid_modes:
+                raise InputError(
+                    "model: modal damping needs a supported structure. Give matrices.damping."
+                )
+            structure = self._damped(structure, len(with_mass))
+        motion = self.force or self.ground_motion
+        record = motion.record(force=motion is self.force) if motion else None
+        if len(with_mass) == len(mass):
+            return response.simulator(structure, record)
+        if response.dofs is None and response.channels is None:
+            response = response.model_copy(update={"dofs": with_mass})
+        return response.simulator(structure, record, CondensedTimeHistory)
+
+    def _damped(self, structure: LinearStructure, modes: int) -> LinearStructure:
         given = _DEFAULT_RATIO if self.damping_ratios is None else self.damping_ratios
         ratios = given if isinstance(given, list) else [given] * modes
         for key, values in (("ratios", ratios), ("frequencies", self.damping_frequencies)):
@@ -84,4 +111,15 @@ class LinearModel(ModelTable):
                     f"model.damping_{key} has {len(values)} entries, but the structure has "
                     f"{modes} modes. Give one for each."
                 )
+        for mode in range(1, modes + 1):
+            if f"c{mode}" in structure.nominal:
+                raise InputError(
+                    f"model.matrices: c{mode} is the factor on the damping of mode {mode}. "
+                    "Give your parameter another name."
+                )
+        if modes * structure.mass.fixed.size > MAX_MATRIX_ENTRIES:
+            raise InputError(
+                f"model: the damping matrices of {modes} modes exceed the limit of "
+                f"{MAX_MATRIX_ENTRIES:,} entries. Give matrices.damping, or reduce the model."
+            )
         return with_modal_damping(structure, ratios, self.damping_frequencies)

@@ -19,7 +19,7 @@ class ShearBuildingModel(LinearModel):
         [16_531.0, 16_131.0], min_length=1, max_length=MAX_PARAMETERS
     )
     """The mass of each floor in kg, lowest first."""
-    stiffnesses: list[PositiveFloat] = [29.7e6, 29.7e6]
+    stiffnesses: list[PositiveFloat] = Field([29.7e6, 29.7e6], min_length=1)
     """The nominal stiffness of each storey in N/m, lowest first."""
 
     @model_validator(mode="after")
