@@ -4,6 +4,7 @@ Groups are written aside and moved in. The root's consolidated metadata is repla
 one step: a group exists for readers only once it is listed there.
 """
 
+import errno
 import json
 import os
 import shutil
@@ -16,7 +17,7 @@ from typing import Any
 import xarray as xr
 from filelock import Timeout
 
-from stochupd.core.errors import InputError
+from stochupd.core.errors import InputError, RunError
 from stochupd.io.atomic import plain, replacing, write_json
 from stochupd.io.datasets import write_dataset
 from stochupd.io.store import FORMAT_VERSION, WORK_FOLDER, read_root, store_lock
@@ -84,7 +85,8 @@ class StoreWriter:
         return name in self._nodes
 
     def read_group(self, name: str) -> xr.Dataset:
-        return xr.open_dataset(self.path / name, engine="zarr", consolidated=False)
+        # Through the root's metadata: a crash can leave a growing group's own files at odds.
+        return xr.open_dataset(self.path, group=name, engine="zarr", consolidated=True)
 
     def write_group(self, name: str, dataset: xr.Dataset, *, growing: str | None = None) -> None:
         """Write or replace a group.
@@ -156,5 +158,12 @@ def writing(path: Path) -> Iterator[StoreWriter]:
         raise InputError(f"{path}: cannot write to the store: {error.strerror}.") from None
     try:
         yield StoreWriter(path)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise RunError(
+            f"{path}: {error.strerror}. Finished steps are saved: make room, then run the same "
+            "command to resume."
+        ) from error
     finally:
         lock.release()
