@@ -119,7 +119,10 @@ class Simulator(ABC):
             results = self.simulate(columns, reasons)
         else:
             results = self.simulate_rms(columns, reasons, windows)
-        failed = np.flatnonzero(~np.isfinite(results).all(axis=tuple(range(1, results.ndim))))
+        finite = np.isfinite(results)
+        # Searching row by row costs as much as a small modal model, and is seldom needed.
+        sound = finite.all() or finite.all(axis=tuple(range(1, results.ndim)))
+        failed = np.flatnonzero(~sound)
         results[failed] = np.nan
         failures = [
             Failure(
