@@ -28,6 +28,10 @@ FREE_KEYS = frozenset(
 )
 
 
+#: Values written into a campaign stay in its store, so that `predict` can rebuild it.
+_INLINE_VALUES = 20_000
+
+
 def hash_path(path: Path) -> str:
     """SHA-256 of a file, or of a folder's names and files (hidden ones aside)."""
     if not path.exists():
@@ -45,11 +49,15 @@ def hash_path(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _as_json(value: Any, path_as: Callable[[Path], str]) -> Any:
+def _as_json(value: Any, path_as: Callable[[Path], str], inline: int = 0) -> Any:
+    """Arrays of up to ``inline`` numbers are written out; of larger ones only a hash is kept."""
     if isinstance(value, dict):
-        return {key: _as_json(item, path_as) for key, item in value.items() if item is not None}
+        given = {key: item for key, item in value.items() if item is not None}
+        return {key: _as_json(item, path_as, inline) for key, item in given.items()}
     if isinstance(value, list | tuple):
-        return [_as_json(item, path_as) for item in value]
+        return [_as_json(item, path_as, inline) for item in value]
+    if isinstance(value, np.ndarray) and 0 < value.size <= inline:
+        return value.tolist()
     if isinstance(value, Path):
         return path_as(value)
     if isinstance(value, np.ndarray):
@@ -86,7 +94,7 @@ def describe(tables: MethodTables) -> dict[str, Any]:
         key = f"model file {path.name}"
         identity[key] = identity.get(key, "") + content(path)  # Packages repeat file names.
     return {
-        "campaign": _as_json(tables.model_dump(), str),
+        "campaign": _as_json(tables.model_dump(), str, _INLINE_VALUES),
         "input_hashes": hashes,
         "identity": identity,
     }

@@ -45,12 +45,15 @@ def _listed(given: Any) -> Any:
     return columns
 
 
+Numbers = Annotated[np.ndarray, BeforeValidator(_numbers)]
+
+
 class ObservationsTable(DataFileTable):
     """What was measured."""
 
     file: InputPath | None = None
     """A table, an array file, a NetCDF or Zarr dataset, or a folder with a file for each test."""
-    values: Annotated[np.ndarray, BeforeValidator(_numbers)] | None = None
+    values: Numbers | None = None
     """The numbers themselves, instead of a file: a row for each test."""
     columns: (
         Annotated[

@@ -1,6 +1,7 @@
 """A store, as users meet it in Python."""
 
 import os
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,6 +52,40 @@ class Result:
         from stochupd.methods.distribution.stored import window_distances
 
         return window_distances(self.tree)
+
+    def predict(
+        self,
+        input: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+        *,
+        overrides: Iterable[str] = (),
+        samples: int = 2000,
+        levels: Sequence[float] | None = None,
+        keep: bool = False,
+        name: str | None = None,
+        out: str | os.PathLike[str] | None = None,
+        campaign: "Campaign | str | os.PathLike[str] | None" = None,
+        workers: int | None = None,
+        client: Any = None,
+    ) -> "xr.Dataset":
+        """Push the result through its model. This runs the code that the campaign names.
+
+        ``input`` is a new excitation: a file, or the keys of a ``ground_motion`` table, or
+        ``{"values": array, "dt": step}``. ``overrides`` are ``"key.path=value"``, as for ``--set``.
+        ``levels`` are the probabilities of the quantiles, and ``keep`` keeps the ensemble.
+        The prediction becomes a new group of the store (``prediction_NAME`` with ``name``), unless
+        ``out`` names a .zarr or .csv. ``campaign`` replaces the store's own, if files have moved.
+        """
+        from stochupd.campaign.campaign import Campaign
+        from stochupd.campaign.predicting import Request, predict
+
+        if campaign is not None and not isinstance(campaign, Campaign):
+            campaign = Campaign.load(campaign)
+        changes = [overrides] if isinstance(overrides, str) else list(overrides)
+        place = None if out is None else Path(out)
+        request = Request(input, changes, samples, levels, keep, name, place, workers, client)
+        prediction, _ = predict(self.path, campaign or self._campaign, request)
+        self.__dict__.pop("tree", None)  # The store may have a new group.
+        return prediction
 
     def __repr__(self) -> str:
         summary = self.summary()

@@ -1,6 +1,9 @@
 """The tables that every method's campaign has."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field
 
@@ -8,6 +11,12 @@ from stochupd.campaign.models.choice import AnyModel
 from stochupd.core.table import Table
 from stochupd.execution.settings import ClusterTable
 from stochupd.methods.study import Study
+from stochupd.models.simulator import Outputs
+
+if TYPE_CHECKING:
+    from xarray import DataTree
+
+    from stochupd.methods.prediction_error import PredictionError
 
 
 class MethodTables(Table):
@@ -25,3 +34,15 @@ class MethodTables(Table):
     @abstractmethod
     def study(self) -> Study:
         """Read the files, and check the tables against each other and against the model."""
+
+    def other_inputs(self) -> list[Path]:
+        """Files that the result depends on, besides those that keys name."""
+        return self.model.other_inputs()
+
+    def for_result(self, summary: Mapping[str, Any]) -> Self:
+        """These tables with the model that a finished run has chosen, if it compared several."""
+        return self
+
+    def prediction_error_of(self, tree: "DataTree", outputs: Outputs) -> "PredictionError | None":
+        """The error that predictions of ``outputs`` carry besides the parameters' spread."""
+        return None

@@ -1,0 +1,77 @@
+"""An excitation that may be a base motion or several forces, from a file or from Python."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PositiveInt, model_validator
+
+from stochupd.campaign.motion import MotionTable
+from stochupd.campaign.observations import Numbers
+from stochupd.core.errors import InputError
+from stochupd.models.own import OwnSimulator
+from stochupd.models.record import Record
+from stochupd.models.simulator import Simulator
+from stochupd.models.time_history import TimeHistory
+
+
+def _listed(given: Any) -> Any:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+#: One column or several, by name or by number counting from 1.
+ColumnList = Annotated[list[PositiveInt | str], BeforeValidator(_listed), Field(min_length=1)]
+
+
+def is_force(model: Simulator) -> bool | None:
+    """Whether the model's excitation is a force. None: only the user knows."""
+    if isinstance(model, TimeHistory):
+        return not model.at_base
+    return None if isinstance(model, OwnSimulator) and model.excitation is None else False
+
+
+class ExcitationTable(MotionTable):
+    """A record. Give ``file``, ``generated`` or ``values``."""
+
+    values: Numbers | None = None
+    """The numbers themselves in SI units, with dt: a list, or a row of forces for each time."""
+    columns: ColumnList | None = None
+    """A column of the file for each of several forces."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.columns is not None and (self.column is not None or self.file is None):
+            raise ValueError("columns goes with file, and takes the place of column.")
+        if self.one_of("file", "generated", "values") != "values":
+            return super()._consistent()  # type: ignore[operator]
+        assert self.values is not None
+        if self.dt is None or self.units is not None:
+            raise ValueError("values need their time step dt, and must be in SI units.")
+        if self.values.ndim > 2 or len(self.values) < 2 or not np.isfinite(self.values).all():
+            raise ValueError("values must be at least two finite numbers, or rows of them.")
+        return self
+
+    def record_as(self, force: bool | None) -> Record:
+        """The record. With ``force`` None, it is an acceleration if its units say so."""
+        if self.columns is not None:
+            parts = [{"column": column, "columns": None} for column in self.columns]
+        elif self.values is not None and self.values.ndim == 2:
+            parts = [{"values": column} for column in self.values.T]
+        elif force is not None:
+            return self.record(force=force)
+        else:
+            try:
+                return self.record()
+            except InputError:
+                return self.record(force=True)
+        first, *others = (self.model_copy(update=part).record_as(force) for part in parts)
+        if not others:
+            return first
+        if any(len(other.values) != len(first.values) for other in others):
+            raise InputError(f"{self.file}: the columns of the forces differ in length.")
+        values = np.column_stack([one.values for one in (first, *others)])
+        return Record(values, first.dt, f"{first.description} and {len(others)} more")
+
+    def _source(self, force: bool) -> Record:
+        if self.values is None or self.dt is None:
+            return super()._source(force)
+        return Record(self.values, self.dt, "the given values")

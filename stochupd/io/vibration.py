@@ -1,0 +1,175 @@
+"""A record of excitation and response, on its own time grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+
+import numpy as np
+
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError
+from stochupd.io.observations.matching import Columns, match_columns, unit_factors
+from stochupd.io.tables import NumericTable
+from stochupd.io.tables.clock import read_clock
+from stochupd.io.units import find_unit, spellings
+from stochupd.models.record import Record
+from stochupd.models.simulator import Outputs
+
+#: Two steps are the same if the signals drift apart by less than this share of a step in all.
+_DRIFT = 0.05
+_ROUNDING = 1e-6
+
+
+@dataclass(eq=False)
+class VibrationFile:
+    """The excitation is read at once, and the response when the model's channels are known."""
+
+    table: NumericTable
+    #: A record of its own, the table's columns, or for free vibration the number of inputs.
+    source: Record | Sequence[str | int] | int
+    #: Whether the excitation is a force. None takes it as whatever its units say.
+    force: bool | None
+    notes: list[str]
+    _: KW_ONLY
+    excitation_units: str | None
+    columns: Columns | None
+    units: str | Sequence[str] | None
+    dt: float | None
+    start: float | None
+    end: float | None
+    remove_mean: bool | None
+    drop_missing: bool | None
+
+    excitation: Record = field(init=False)
+    #: The time of the first point that is kept, in s from the first value.
+    begins: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        table, source = self.table, self.source
+        self._inputs = [] if isinstance(source, Record | int) else list(map(table.index, source))
+        named = self.columns.values() if isinstance(self.columns, Mapping) else self.columns or ()
+        dt = read_clock(table, self.dt, [*self._inputs, *map(table.index, named)]).dt
+        if isinstance(source, Record):
+            dt = self._shared_step(source, dt)
+        if dt is None:
+            raise InputError(f"{table.path} states no time step. Give observations.dt, in s.")
+        self._kept = self._window(dt)
+        self.begins = self._kept.start * dt
+        if isinstance(source, Record):
+            values = source.values[self._kept].reshape(self._kept.stop - self._kept.start, -1)
+        elif isinstance(source, int):
+            values = np.zeros((self._kept.stop - self._kept.start, source))
+        else:
+            values = self._signals(self._inputs) * [self._factor(one) for one in self._inputs]
+        if not isinstance(source, int) and (np.nanmax(values, 0) == np.nanmin(values, 0)).any():
+            raise InputError(
+                f"{table.path}: dead channel: the excitation never changes. Check its column, or "
+                "if the structure only rings down, set free_vibration = true in its place."
+            )
+        values = self._centred(values)
+        self.excitation = Record(values[:, 0] if values.shape[1] == 1 else values, dt)
+
+    def response(self, outputs: Outputs) -> Array:
+        """``(channel, time)`` in the model's order and units, with NaN in any gaps."""
+        table, others = self.table, self.table.values.copy()
+        others[:, self._inputs] = np.nan
+        positions = match_columns(replace(table, values=others), outputs, self.columns, self.notes)
+        for position in set(positions) & set(self._inputs):
+            raise InputError(
+                f"{table.path}: column {table.label(position)} is both excitation and response."
+            )
+        self._require_equal_lengths(positions)
+        factors = unit_factors(table, positions, outputs, self.units, self.notes)
+        values = self._signals(positions) * factors
+        for index in np.flatnonzero(np.nanmax(values, 0) == np.nanmin(values, 0)):
+            raise InputError(
+                f"{table.path}: dead channel: column {table.label(positions[index])} never "
+                f"changes. Check the column, or take {outputs.channels[index]} out of the model's "
+                "response."
+            )
+        return np.ascontiguousarray(self._centred(values).T)
+
+    def _centred(self, values: Array) -> Array:
+        return values - np.nanmean(values, axis=0) if self.remove_mean else values
+
+    def _shared_step(self, excitation: Record, dt: float | None) -> float:
+        path, rows, points = self.table.path, len(self.table.values), len(excitation.values)
+        if dt is not None and abs(dt / excitation.dt - 1) * rows > _DRIFT:
+            raise InputError(
+                f"{path}: the response has a time step of {dt:.9g} s and its excitation one of "
+                f"{excitation.dt:.9g} s. They need the same sampling rate: add resample = {dt:.9g} "
+                "to the excitation's table."
+            )
+        if rows != points:
+            raise _unequal(self.table, points, rows, "Trim the excitation with its start and end.")
+        return excitation.dt
+
+    def _window(self, dt: float) -> slice:
+        rows = len(self.table.values)
+        first = math.ceil(min((self.start or 0.0) / dt, rows) - _ROUNDING)
+        last = rows if self.end is None else self.end / dt
+        if last > rows + 0.5 or first + 1 > min(last, rows - 1):
+            raise InputError(
+                f"{self.table.path} lasts {rows * dt:g} s, so it has no stretch from "
+                f"{self.start or 0:g} to {last * dt:g} s. Change start or end, or check dt."
+            )
+        return slice(first, min(rows, math.floor(last + _ROUNDING) + 1))
+
+    def _require_equal_lengths(self, positions: list[int]) -> None:
+        """Columns that end early are not gaps: the signals were not recorded together."""
+        present = np.isfinite(self.table.values[self._kept][:, [*self._inputs, *positions]])
+        lengths = len(present) - present[::-1].argmax(axis=0)
+        inputs, outputs = lengths[: len(self._inputs)], lengths[len(self._inputs) :]
+        if inputs.size and inputs.min() != outputs.min() and not self.drop_missing:
+            advice = "Give end, to keep the stretch that both cover."
+            raise _unequal(self.table, int(inputs.min()), int(outputs.min()), advice)
+
+    def _signals(self, positions: list[int]) -> Array:
+        """``(time, column)`` between start and end. A gap is refused, or left to be dropped."""
+        table = self.table
+        values = table.take(positions)[self._kept]
+        absent = np.isnan(values)
+        for index in np.flatnonzero(absent.all(axis=0)):
+            label = table.label(positions[index])
+            raise InputError(f"{table.path}: dead channel: column {label} holds no numbers.")
+        if positions is self._inputs:
+            # A column that merely ends early is found when its length is compared.
+            absent &= ~np.logical_and.accumulate(absent[::-1], axis=0)[::-1]
+        if absent.any() and not self.drop_missing:
+            row, index = np.argwhere(absent)[0]
+            raise InputError(
+                f"{table.path}, {table.place(self._kept.start + row)}: a gap in column "
+                f"{table.label(positions[index])} ({absent.sum():,} missing value(s) in all). Fill "
+                "it in, or set observations.drop_missing = true to leave such segments out."
+            )
+        return values
+
+    def _factor(self, position: int) -> float:
+        """The factor that takes a column of the excitation to SI units."""
+        place = f"{self.table.path}: the excitation in column {self.table.label(position)}"
+        wanted = {True: ["force"], False: ["acceleration"], None: ["acceleration", "force"]}
+        kinds = wanted[self.force]
+        written = self.table.units[position]
+        stated, given = find_unit(written), find_unit(self.excitation_units or "")
+        if self.excitation_units and (given is None or given.quantity not in kinds):
+            choices = ", ".join(map(spellings, kinds))
+            raise InputError(f"{place} cannot be in '{self.excitation_units}'. Choose: {choices}.")
+        if stated is not None and stated.quantity not in kinds:
+            if self.force is False and stated.quantity != "voltage":
+                raise InputError(
+                    f"{place} is in {written}, but the model takes a base acceleration. For a "
+                    "force, say where it acts, as in model.response.forces = [1]."
+                )
+            stated = None
+        if stated and given and stated != given:
+            raise InputError(f"{place} is in {written}, not in {self.excitation_units}.")
+        if (unit := stated or given) is None and self.force is False:
+            self.notes.append("The excitation states no units of acceleration; took it in m/s².")
+        return 1.0 if unit is None else unit.factor
+
+
+def _unequal(table: NumericTable, excitation: int, response: int, advice: str) -> InputError:
+    return InputError(
+        f"{table.path}: the excitation and the response differ in length, with {excitation:,} and "
+        f"{response:,} points. They must cover the same time. {advice}"
+    )

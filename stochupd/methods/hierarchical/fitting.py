@@ -1,0 +1,215 @@
+"""Fitting every segment on the workers (Algorithm 1, step 1), with a guard against local minima.
+
+1. A few scouting segments are searched over the whole of the ranges.
+2. Every segment is fitted from what they found.
+3. A segment that fits worse than they did, or lands far from the others, is searched as they were.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.stats import median_abs_deviation
+
+from stochupd.core.arrays import Array, Arrays, Indices, sobol, stream
+from stochupd.core.errors import InputError
+from stochupd.methods.context import Context
+from stochupd.methods.hierarchical.descent import (
+    Minimum,
+    clear_margin,
+    descend_both_ways,
+    explore,
+    first_unless_beaten,
+)
+from stochupd.methods.hierarchical.laplace import POOR_FIT, approximate, unfitted
+from stochupd.methods.hierarchical.misfit import Misfit, misfit_of
+from stochupd.methods.hierarchical.segments import Segment
+from stochupd.methods.hierarchical.unknowns import Unknowns
+from stochupd.models.simulator import Simulator
+
+SCOUTS = 3
+#: Each search starts from the best of this many points.
+CANDIDATES = 16
+_SEGMENTS_PER_STEP = 512
+_DOUBTS_TRIED = 4
+# A segment is searched if its errors exceed the scouts' by these factors, or if it lies this many
+# robust deviations from the others.
+_WORSE, _MUCH_WORSE, _FAR = 1.5, 4.0, 4.0
+# Minima that differ by this share of a parameter are different answers.
+_DISTINCT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """The constants of the segments' tasks."""
+
+    model: Simulator
+    unknowns: Unknowns
+    #: ``(search, CANDIDATES, d)``.
+    candidates: Array
+    #: The parameters that every fit tries first.
+    start: Array
+
+    def scout(self, item: tuple[Segment, int]) -> Arrays:
+        """One search of a segment. Search 0 is the descent from the start."""
+        segment, search = item
+        try:
+            minimum = self._search(misfit_of(self.model, self.unknowns, segment), search)
+        except InputError:  # `fit` meets the same error, and reports it with the segment.
+            minimum = Minimum(self.unknowns.start, np.inf, False)
+        return {key: np.asarray(value) for key, value in minimum._asdict().items()}
+
+    def fit(self, segment: Segment, searches: int = 0) -> Arrays:
+        channels = self.model.outputs.channels
+        if defect := segment.defect(channels):
+            return unfitted(self.unknowns, len(channels), defect)
+        try:
+            misfit = misfit_of(self.model, self.unknowns, segment)
+        except InputError as error:
+            return unfitted(self.unknowns, len(channels), f"failed: {error}")
+        minima = [self._search(misfit, search) for search in range(searches + 1)]
+        return approximate(misfit, self.choose(segment, minima))
+
+    def choose(self, segment: Segment, minima: Sequence[Minimum]) -> Minimum:
+        """Of the minima that fit about equally well, the nearest to the start.
+
+        Where the model is only locally identifiable, this keeps all segments on one branch.
+        """
+        lower, upper = self.unknowns.ranges
+
+        def distance(minimum: Minimum) -> float:
+            return float(
+                np.linalg.norm((minimum.point[: len(lower)] - self.start) / (upper - lower))
+            )
+
+        chosen = first_unless_beaten(segment.response.size, sorted(minima, key=distance))
+        # Descents that ended in the same valley differ in how far down it they came.
+        same = [one for one in minima if one.converged and not self.differ(one, chosen)]
+        return min(same or [chosen], key=lambda minimum: minimum.value)
+
+    def differ(self, one: Minimum, other: Minimum) -> bool:
+        size = len(self.start)
+        change = np.abs(one.point - other.point) / self.unknowns.scales(other.point)
+        return bool(change[:size].max() > _DISTINCT)
+
+    def _search(self, misfit: Misfit, search: int) -> Minimum:
+        if search == 0:
+            return descend_both_ways(misfit, self.start)
+        return explore(misfit, self.candidates[search - 1])
+
+
+def fit_segments(
+    context: Context, model: Simulator, unknowns: Unknowns, segments: list[Segment], searches: int
+) -> Arrays:
+    """The segments' results, with the keys of ``laplace.unfitted``, stacked along a first axis."""
+    size = len(unknowns.parameters)
+    unit = sobol(searches * CANDIDATES, size, stream(context.seed, "search"))
+    candidates = unknowns.spread(unit).reshape(searches, CANDIDATES, size)
+    fitter = Fitter(model, unknowns, candidates, unknowns.start[:size])
+    channels = model.outputs.channels
+    live = np.flatnonzero([not segment.defect(channels) for segment in segments])
+    middles = (2 * np.arange(SCOUTS) + 1) * len(live) // (2 * SCOUTS)
+    scouts = np.unique(live[middles])
+    if searches:
+        fitter = _scouted(context, fitter, [segments[index] for index in scouts])
+    fits = _in_steps(context, "fitting segments", fitter.fit, segments)
+    if searches:
+        if (used := fits["fault"] == "").any():
+            fitter = replace(fitter, start=np.median(fits["point"][used, :size], axis=0))
+        alarming, doubtful = (one[np.isin(one, live)] for one in _suspects(fits, scouts, size))
+        first, rest = np.r_[alarming, doubtful[:_DOUBTS_TRIED]], doubtful[_DOUBTS_TRIED:]
+        mended = _search_again(context, "searching segments", fitter, segments, fits, first)
+        # With an imperfect model many segments fit worse than others, and no search will help.
+        if mended:
+            mended += _search_again(context, "searching further", fitter, segments, fits, rest)
+            context.note(f"A wider search found a better fit for {mended} segment(s).")
+    return fits
+
+
+def _search_again(
+    context: Context,
+    activity: str,
+    fitter: Fitter,
+    segments: list[Segment],
+    fits: Arrays,
+    suspects: Indices,
+) -> int:
+    """Search these segments, put the better results into ``fits``, and count them."""
+    if not len(suspects):
+        return 0
+    search = partial(fitter.fit, searches=len(fitter.candidates))
+    again = _in_steps(context, activity, search, [segments[index] for index in suspects])
+    margins = np.array([clear_margin(segments[index].response.size) for index in suspects])
+    now_usable = (again["fault"] == "") & (fits["fault"][suspects] != "")
+    better = again["value"] < fits["value"][suspects] + np.where(now_usable, margins, -margins)
+    fits["fault"] = fits["fault"].astype(object)  # Fixed-width text would cut a longer one short.
+    for key, values in again.items():
+        fits[key][suspects[better]] = values[better]
+    return int(better.sum())
+
+
+def _scouted(context: Context, fitter: Fitter, scouts: list[Segment]) -> Fitter:
+    """``fitter``, starting from the parameters of the scout that was fitted best."""
+    context.report("searching the ranges")
+    searches = len(fitter.candidates) + 1
+    items = [(segment, search) for segment in scouts for search in range(searches)]
+    found = context.step("scout", lambda: _stacked(context.map(fitter.scout, items, "search")))
+    minima = [Minimum(*one) for one in zip(*(found[key] for key in Minimum._fields), strict=True)]
+    outcomes = []
+    for index, segment in enumerate(scouts):
+        own = minima[index * searches : (index + 1) * searches]
+        chosen = fitter.choose(segment, own)
+        unexplained = segment.points / 2 * np.log(np.square(segment.response).sum(axis=1)).sum()
+        outcomes.append(((chosen.value - unexplained) / segment.points, chosen, own, segment))
+    _, chosen, own, segment = min(outcomes, key=lambda outcome: outcome[0])
+    if not np.isfinite(chosen.value):
+        return fitter
+    limit = chosen.value + clear_margin(segment.response.size)
+    rivals = [one for one in own if one.value <= limit and fitter.differ(one, chosen)]
+    if rivals:
+        rival, describe = min(rivals, key=lambda one: one.value), fitter.unknowns.describe
+        context.warn(
+            f"Segment '{segment.name}' is fitted about as well by {describe(rival.point)} as by "
+            f"{describe(chosen.point)}. The latter, being nearer to the start, was followed. "
+            "Another sensor or narrower ranges would settle it."
+        )
+    return replace(fitter, start=chosen.point[: len(fitter.start)])
+
+
+def _suspects(fits: Arrays, scouts: Indices, size: int) -> tuple[Indices, Indices]:
+    """The segments that are likely caught in a local minimum, and those that may, worst first."""
+    shares, errors = (np.exp(np.log(fits[key]).mean(axis=1)) for key in ("error_share", "error_sd"))
+    used = fits["fault"] == ""
+    # Searching cannot make a segment that fits well identifiable.
+    alarming = (shares > POOR_FIT) | ~(used | np.char.startswith(fits["fault"], "unidentifiable"))
+    if used.any():
+        points = fits["point"][used, :size]
+        spread = median_abs_deviation(points, scale="normal")
+        alarming[used] |= (np.abs(points - np.median(points, axis=0)) > _FAR * spread).any(axis=1)
+    excess = np.zeros(len(used))
+    if (scouts := scouts[np.isfinite(shares[scouts])]).size:
+        # Sensor noise is alike in size from segment to segment, modelling error alike in share.
+        by_share, by_size = shares / np.median(shares[scouts]), errors / np.median(errors[scouts])
+        excess = np.maximum(np.minimum(by_share, by_size) / _WORSE, by_share / _MUCH_WORSE)
+    doubtful = np.flatnonzero((excess > 1) & ~alarming)
+    return np.flatnonzero(alarming), doubtful[np.argsort(-excess[doubtful])]
+
+
+def _in_steps(
+    context: Context, activity: str, fit: Callable[[Segment], Arrays], segments: list[Segment]
+) -> Arrays:
+    def fit_all(batch: list[Segment]) -> Arrays:
+        return _stacked(context.map(fit, batch, "fit segment"))
+
+    parts = []
+    for first in range(0, len(segments), _SEGMENTS_PER_STEP):
+        context.report(activity, fraction=first / len(segments))
+        batch = segments[first : first + _SEGMENTS_PER_STEP]
+        parts.append(context.step(f"{activity} from {first}", partial(fit_all, batch)))
+    return _stacked(parts, np.concatenate)
+
+
+def _stacked(results: list[Arrays], join: Callable[..., Any] = np.stack) -> Arrays:
+    return {key: join([result[key] for result in results]) for key in results[0]}

@@ -1,0 +1,136 @@
+"""The hierarchical method's groups of the store."""
+
+import numpy as np
+import xarray as xr
+
+from stochupd.core.arrays import Array, Arrays, Indices
+from stochupd.io.datasets import output_attributes
+from stochupd.methods.hierarchical.hyper import Gaussian, deviations_and_correlations
+from stochupd.methods.hierarchical.segments import Segment
+from stochupd.methods.hierarchical.unknowns import Unknowns
+from stochupd.methods.prediction_error import PredictionError
+from stochupd.models.simulator import Outputs
+
+_SQUARE = ("parameter", "other_parameter")
+
+
+def _channels(outputs: Outputs) -> dict[str, object]:
+    return {"channel": list(outputs.channels), "units": ("channel", list(outputs.units))}
+
+
+def _parameters(unknowns: Unknowns, units: dict[str, str]) -> dict[str, object]:
+    names = list(unknowns.parameters)
+    return {
+        **dict.fromkeys(_SQUARE, names),
+        "parameter_units": ("parameter", [units[name] for name in names]),
+    }
+
+
+def observed_dataset(segments: list[Segment], outputs: Outputs) -> xr.Dataset:
+    """The segments end to end along ``point``. The group ``segments`` says where each begins."""
+    excitation = np.concatenate([one.excitation.values.reshape(one.points, -1) for one in segments])
+    response = np.concatenate([segment.response.T for segment in segments])
+    return xr.Dataset(
+        {
+            "excitation": (("point", "input"), excitation),
+            "response": (("point", "channel"), response, output_attributes(outputs)),
+        },
+        coords=_channels(outputs),
+    )
+
+
+def segments_dataset(
+    segments: list[Segment],
+    fits: Arrays,
+    unknowns: Unknowns,
+    units: dict[str, str],
+    outputs: Outputs,
+) -> xr.Dataset:
+    """Each segment's own result, used or not."""
+    size, seconds = len(unknowns.parameters), {"units": "s"}
+    points = np.array([segment.points for segment in segments])
+    by_parameter, by_channel = ("segment", "parameter"), ("segment", "channel")
+    variables = {
+        "used": ("segment", fits["fault"] == ""),
+        "fault": ("segment", fits["fault"].astype(object)),
+        "first_point": ("segment", np.cumsum(points) - points),
+        "points": ("segment", points),
+        "dt": ("segment", [segment.excitation.dt for segment in segments], seconds),
+        "start": ("segment", [segment.start for segment in segments], seconds),
+        "estimate": (by_parameter, fits["point"][:, :size]),
+        "sd": (by_parameter, deviations_and_correlations(fits["covariance"])[0]),
+        "covariance": (("segment", *_SQUARE), fits["covariance"]),
+        "hessian": (("segment", "unknown", "other_unknown"), fits["hessian"]),
+        "error_sd": (by_channel, fits["error_sd"], output_attributes(outputs)),
+        "error_share": (by_channel, fits["error_share"]),
+    }
+    coordinates = {
+        "segment": [segment.name for segment in segments],
+        "unknown": list(unknowns.names),
+        "other_unknown": list(unknowns.names),
+        **_parameters(unknowns, units),
+        **_channels(outputs),
+    }
+    if unknowns.states:
+        variables["initial_state"] = (("segment", "state"), fits["point"][:, size:])
+        coordinates["state"] = list(unknowns.states)
+    return xr.Dataset(variables, coords=coordinates)
+
+
+def with_shrunken(segments: xr.Dataset, shrunken: Gaussian) -> xr.Dataset:
+    """``segments`` with the estimates of the used ones given the hyperparameters."""
+    values = np.full((2, *segments["estimate"].shape), np.nan)
+    deviations = deviations_and_correlations(shrunken.covariance)[0]
+    values[:, segments["used"].to_numpy()] = shrunken.mean, deviations
+    dimensions = segments["estimate"].dims
+    return segments.assign(shrunken=(dimensions, values[0]), shrunken_sd=(dimensions, values[1]))
+
+
+def hyper_dataset(
+    best: Gaussian,
+    start: Gaussian,
+    error: PredictionError,
+    unknowns: Unknowns,
+    units: dict[str, str],
+    outputs: Outputs,
+) -> xr.Dataset:
+    deviations, correlations = deviations_and_correlations(best.covariance)
+    return xr.Dataset(
+        {
+            "mean": ("parameter", best.mean),
+            "sd": ("parameter", deviations),
+            "covariance": (_SQUARE, best.covariance),
+            "correlation": (_SQUARE, correlations),
+            "start_mean": ("parameter", start.mean),
+            "start_covariance": (_SQUARE, start.covariance),
+            "error_alpha": ("channel", error.alpha),
+            "error_beta": ("channel", error.beta),
+        },
+        coords={**_parameters(unknowns, units), **_channels(outputs)},
+    )
+
+
+def examples(fits: Arrays, count: int) -> Indices:
+    """Up to ``count`` fitted segments, from the best fit to the worst."""
+    fitted = np.flatnonzero(np.isfinite(fits["value"]))
+    ranked = fitted[np.argsort(fits["error_share"][fitted].mean(axis=1))]
+    return ranked[np.linspace(0, len(ranked) - 1, min(count, len(ranked))).round().astype(int)]
+
+
+def fits_dataset(segments: list[Segment], fitted: list[Array], outputs: Outputs) -> xr.Dataset:
+    """Some segments' measured and fitted responses (Fig. 6). Shorter ones end in NaN."""
+    longest = max(segment.points for segment in segments)
+    signals = np.full((2, len(segments), len(outputs.channels), longest), np.nan)
+    time = np.full((len(segments), longest), np.nan)
+    for index, (segment, response) in enumerate(zip(segments, fitted, strict=True)):
+        signals[:, index, :, : segment.points] = segment.response, response
+        time[index, : segment.points] = np.arange(segment.points) * segment.excitation.dt
+    dimensions, attributes = ("segment", "channel", "point"), output_attributes(outputs)
+    return xr.Dataset(
+        {
+            "observed": (dimensions, signals[0], attributes),
+            "fitted": (dimensions, signals[1], attributes),
+            "time": (("segment", "point"), time, {"units": "s"}),
+        },
+        coords={"segment": [segment.name for segment in segments], **_channels(outputs)},
+    )

@@ -1,0 +1,152 @@
+"""How sure the hyperparameters are: an approximation around the MAP, or TMCMC on Eq. 21."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from stochupd.core.arrays import Array, Arrays
+from stochupd.core.compiled import kernel
+from stochupd.distributions.correlations import Correlations
+from stochupd.methods.hierarchical.hyper import (
+    Gaussian,
+    SegmentEstimates,
+    deviations_and_correlations,
+)
+from stochupd.methods.hierarchical.unknowns import Unknowns
+
+_ROUNDS = 50
+
+
+def quantities(names: Sequence[str], hyper: Gaussian) -> Arrays:
+    """``NAME_mean``, ``NAME_sd`` and ``rho_A_B``, of μ ``(..., d)`` and Σ ``(..., d, d)``."""
+    deviations, correlations = deviations_and_correlations(hyper.covariance)
+    found = {}
+    for index, name in enumerate(names):
+        found |= {f"{name}_mean": hyper.mean[..., index], f"{name}_sd": deviations[..., index]}
+    for one, other in combinations(range(len(names)), 2):
+        found[f"rho_{names[one]}_{names[other]}"] = correlations[..., one, other]
+    return found
+
+
+def from_quantities(names: Sequence[str], posterior: xr.Dataset) -> Gaussian:
+    """The inverse of ``quantities``, with a first axis of draws."""
+    means, deviations = (
+        np.column_stack([posterior[f"{name}_{kind}"].to_numpy().ravel() for name in names])
+        for kind in ("mean", "sd")
+    )
+    correlations = np.tile(np.eye(len(names)), (len(means), 1, 1))
+    for one, other in combinations(range(len(names)), 2):
+        values = posterior[f"rho_{names[one]}_{names[other]}"].to_numpy().ravel()
+        correlations[:, one, other] = correlations[:, other, one] = values
+    return Gaussian(means, correlations * deviations[:, :, None] * deviations[:, None, :])
+
+
+def approximate_draws(
+    estimates: SegmentEstimates,
+    best: Gaussian,
+    unknowns: Unknowns,
+    count: int,
+    rng: np.random.Generator,
+) -> Gaussian:
+    """Draws of μ and Σ, as if all segments had one covariance Σ̂₀.
+
+    The estimates are then a Gaussian sample with covariance T = Σ + Σ̂₀. T is drawn from the inverse
+    Wishart distribution that gives each deviation its χ² interval and each mean its Student-t
+    interval, with N − 1 degrees of freedom. Σ is the positive part of T − Σ̂₀.
+    """
+    segments, size = estimates.points.shape
+    whitened, frame = estimates.whitened()
+    inverse = np.linalg.inv(frame.root)
+    covariance = inverse @ best.covariance @ inverse.T
+    total_root = np.linalg.cholesky(segments * whitened.weighted_mean(covariance).covariance)
+    inverse = np.linalg.inv(total_root)
+    # From here on, the most probable T is the identity.
+    own, root = np.eye(size) - inverse @ covariance @ inverse.T, frame.root @ total_root
+    lower, upper = unknowns.ranges
+    law = stats.invwishart(segments + size - 2, segments * np.eye(size))
+    means, covariances, inside = [], [], []
+    for _ in range(_ROUNDS):
+        totals = law.rvs(count, random_state=rng).reshape(count, size, size)
+        values, directions = np.linalg.eigh(totals - own)
+        factors = root @ (directions * np.sqrt(np.maximum(values, 0.0))[:, None, :])
+        covariances.append(factors @ factors.transpose(0, 2, 1))
+        # The mean scatters with the estimates' own errors even where Σ has been cut to zero.
+        shifts = factors @ rng.standard_normal((count, size, 1))
+        errors = rng.multivariate_normal(np.zeros(size), own, count, check_valid="ignore")
+        means.append(best.mean + (shifts[..., 0] + errors @ root.T) / np.sqrt(segments))
+        modest = (np.linalg.norm(factors, axis=2) <= upper - lower).all(axis=1)
+        inside.append(unknowns.holds(means[-1]) & modest)
+        if np.sum(inside) >= count:
+            break
+    kept = np.argsort(~np.concatenate(inside), kind="stable")[:count]
+    return Gaussian(np.concatenate(means)[kept], np.concatenate(covariances)[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class HyperLikelihood:
+    """Eq. 21 for rows of means, deviations and partial correlations."""
+
+    estimates: SegmentEstimates
+
+    def priors(self, unknowns: Unknowns) -> dict[str, Any]:
+        """Uniform in the means, in the deviations, and over all correlation matrices."""
+        names, (lower, upper) = unknowns.parameters, unknowns.ranges
+        correlations = Correlations(len(names))
+        widths = upper - lower
+        priors = {
+            f"{n}_mean": stats.uniform(a, w) for n, a, w in zip(names, lower, widths, strict=True)
+        }
+        priors |= {f"{n}_sd": stats.uniform(0, w) for n, w in zip(names, widths, strict=True)}
+        for (one, other), shape in zip(correlations.pairs, correlations.shapes, strict=True):
+            priors[f"partial_rho_{names[one]}_{names[other]}"] = stats.beta(shape, shape, -1, 2)
+        return priors
+
+    def gaussians(self, rows: Array) -> Gaussian:
+        size = self.estimates.points.shape[1]
+        correlations = Correlations(size)
+        factors = correlations.factors(rows[:, 2 * size :])[:, np.argsort(correlations.order)]
+        factors = factors * rows[:, size : 2 * size, None]
+        return Gaussian(np.ascontiguousarray(rows[:, :size]), factors @ factors.transpose(0, 2, 1))
+
+    def __call__(self, rows: Array) -> Array:
+        points = np.ascontiguousarray(self.estimates.points.T)
+        covariances = np.ascontiguousarray(np.moveaxis(self.estimates.covariances, 0, -1))
+        return _log_likelihoods(*self.gaussians(rows), points, covariances)
+
+
+@kernel()
+def _log_likelihoods(means: Array, covariances: Array, points: Array, own: Array) -> Array:
+    """Σ_i ln N(μ | θ̂_i, Σ + Σ̂_i), by an LDLᵀ elimination of all segments side by side.
+
+    The segments are the last axis of ``points`` and of their ``own`` covariances.
+    """
+    size, segments = points.shape
+    results = np.empty(len(means))
+    totals, offsets = np.empty_like(own), np.empty_like(points)
+    ratios = np.empty(segments)
+    for run in range(len(means)):
+        for row in range(size):
+            for i in range(segments):
+                offsets[row, i] = points[row, i] - means[run, row]
+            for column in range(row + 1):
+                for i in range(segments):
+                    totals[row, column, i] = own[row, column, i] + covariances[run, row, column]
+        total = size * segments * np.log(2 * np.pi)
+        for pivot in range(size):
+            for i in range(segments):
+                variance = totals[pivot, pivot, i]
+                total += np.log(variance) + offsets[pivot, i] ** 2 / variance
+            for row in range(pivot + 1, size):
+                for i in range(segments):
+                    ratios[i] = totals[row, pivot, i] / totals[pivot, pivot, i]
+                    offsets[row, i] -= ratios[i] * offsets[pivot, i]
+                for column in range(pivot + 1, row + 1):
+                    for i in range(segments):
+                        totals[row, column, i] -= ratios[i] * totals[column, pivot, i]
+        results[run] = -total / 2 if np.isfinite(total) else -np.inf
+    return results
