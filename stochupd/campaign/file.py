@@ -11,10 +11,12 @@ from pydantic import ValidationError
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_CAMPAIGN_BYTES
 from stochupd.core.table import Table
-from stochupd.io.text import read_text
+from stochupd.io.text import encoding_of, read_bytes, read_text
 
 SomeTable = TypeVar("SomeTable", bound=Table)
 
+#: Code pages that a few words cannot tell apart.
+_LOOK_ALIKE = {"gbk", "cp949", "cp950"}
 _QUOTED_OR_COMMENT = re.compile(r"""'[^']*'|"((?:[^"\\]|\\.)*)"|#.*""")
 
 
@@ -32,6 +34,14 @@ def read_toml(path: Path) -> dict[str, Any]:
     for number, line in enumerate(text.split("\n"), 1):
         if "\\" in line and (found := _windows_path(line)):
             raise InputError(f"{path}, line {number}: {_backslash_advice(found)}")
+    # Comments may be misread, but names and paths may not.
+    if not (values := str(tables)).isascii() and (
+        "\N{REPLACEMENT CHARACTER}" in values or encoding_of(read_bytes(path)) in _LOOK_ALIKE
+    ):
+        raise InputError(
+            f"{path} is not UTF-8, and its letters can be read in several ways. Save it as UTF-8 "
+            "(in Notepad: Save As, Encoding)."
+        )
     return tables
 
 

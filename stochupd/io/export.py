@@ -69,6 +69,11 @@ def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:
             for key, value in holder.attrs.items()
         }
     has_hdf5 = find_spec("h5netcdf") and find_spec("h5py")
+    if not has_hdf5:  # The format's names are UTF-8, but SciPy writes them as Latin-1.
+        names = map(str, {*dataset.variables, *dataset.dims})
+        dataset = dataset.rename(
+            {n: n.encode().decode("latin-1") for n in names if not n.isascii()}
+        )
     content = dataset.to_netcdf(engine="h5netcdf" if has_hdf5 else "scipy")
     with replacing(path) as file:
         file.write(content)

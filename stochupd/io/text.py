@@ -69,7 +69,7 @@ def reading_as(path: Path, kind: str) -> Iterator[None]:
 def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     """The file's text, with ``\\n`` as its only line end."""
     raw = read_bytes(path, limit=limit)
-    text = raw.decode(_encoding(raw), errors="replace")
+    text = raw.decode(encoding_of(raw), errors="replace")
     head = text[:_SAMPLE_BYTES].rstrip("\0")
     if 50 * len(re.findall(r"[\0-\x08\x0e-\x19]", head)) > len(head) + 100:
         raise InputError(
@@ -94,7 +94,8 @@ def to_ascii_forms(text: str) -> str:
     return text if text.isascii() else text.translate(_TO_ASCII)
 
 
-def _encoding(raw: bytes) -> str:
+def encoding_of(raw: bytes) -> str:
+    """The encoding that ``raw`` marks or fits, or else the likeliest code page."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -120,6 +121,11 @@ def _code_page(sample: bytes) -> str:
     # Western text has accents and signs here and there, too few for statistics to go by.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\x82-\x90].[\x80-\xff]", sample):
         return "cp1252"
+    # Kana and the usual kanji start with bytes that the other code pages hardly use.
+    letters = re.findall(rb"[\x80-\xff].?", sample)
+    japanese = sum(0x81 <= letter[0] <= 0x9F for letter in letters) >= 0.8 * len(letters)
+    if japanese and "\ufffd" not in sample.decode("cp932", errors="replace")[1:-1]:
+        return "cp932"
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()

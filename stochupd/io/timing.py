@@ -26,9 +26,10 @@ def time_step(times: Array) -> float:
     """The simplest step that explains two or more stamps, allowing for their rounding."""
     elapsed, counts = times - times[0], np.arange(len(times))
     steps = np.diff(times)
-    fitted = float(elapsed[-1] / counts[-1])
+    centred = counts - counts.mean()
+    fitted = float(centred @ elapsed / (centred @ centred))
     uneven = UnevenTimes(int(np.argmax(np.abs(steps - np.median(steps)))) + 1)
-    if not 0 < fitted < math.inf:
+    if not 1e-100 < fitted < 1e100:
         raise uneven
     noise = 8 * float(np.spacing(np.abs(times).max()))
     scatter = float(np.ptp(elapsed - fitted * counts))
@@ -59,9 +60,10 @@ def _last_digit(times: Array) -> float:
 def _simple_steps(step: float) -> Iterator[float]:
     """Steps near ``step``, by rising number of digits in themselves or in their rates."""
     for digits in range(1, 13):
-        for simple in (float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")):
-            if abs(simple - step) < 0.02 * step:
-                yield simple
+        near = [float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")]
+        if digits == 2:  # Analysers sample at powers of two.
+            near.append(2.0 ** round(math.log2(step)))
+        yield from (simple for simple in near if abs(simple - step) < 0.02 * step)
     yield step
 
 

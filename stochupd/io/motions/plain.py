@@ -50,6 +50,8 @@ class PlainRecord:
             if quantity_of(table.units[one]) == "acceleration"
             or table.names[one].lower().startswith("acc")
         ]
+        if not candidates:
+            raise InputError(f"{table.path} has no column of values besides its times.")
         if column is not None:
             position = table.index(column)
         elif len(candidates) == 1 or len(accelerations) == 1:

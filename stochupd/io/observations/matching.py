@@ -1,5 +1,6 @@
 """Which of a table's columns is which of the model's outputs, and in what units."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -29,6 +30,8 @@ def match_columns(
     candidates = value_columns(table, timed=outputs.are_signals)
     # Order decides only where names cannot: one side has none, or there is nothing to mix up.
     nameless = table.names_in_doubt or not any(table.names[one] for one in candidates)
+    if nameless:
+        _require_no_lost_header(table, channels)
     numbered = channels == tuple(f"y{number}" for number in range(1, len(channels) + 1))
     by_order = set(found) == {None} and (nameless or numbered or len(channels) == 1)
     if by_order and len(candidates) == len(channels):
@@ -38,6 +41,19 @@ def match_columns(
         notes.append(f"Took the columns in order: {listing(pairs)}.")
         return candidates
     raise _mismatch(table, channels, found, candidates)
+
+
+def _require_no_lost_header(table: NumericTable, channels: Sequence[str]) -> None:
+    """A header of the wrong width passes for a title, and its order would be ignored."""
+    names = set(map(fold, channels))
+    for line in table.preamble if len(names) > 1 else ():
+        words = [word for word in map(fold, re.findall(r"\w+", line)) if word in names]
+        if len(words) > 1 and words != list(map(fold, channels)):
+            raise InputError(
+                f"{table.path}: '{line[:80]}' names outputs of the model, but does not fit the "
+                f"{len(table.names)} column(s) below it. Give each column one name, or list the "
+                "columns by number in observations.columns."
+            )
 
 
 def value_columns(table: NumericTable, *, timed: bool) -> list[int]:

@@ -64,7 +64,18 @@ def tables_in(
         yield from tables_of_block(block, outputs, names is not None, notes)
     else:
         source = read_source(path, options)
-        yield source if isinstance(source, NumericTable) else as_table(path, source)
+        table = source if isinstance(source, NumericTable) else as_table(path, source)
+        if names is None and _has_signal_in_each_row(table, outputs):
+            notes.extend([*table.notes, "Took each row as the signal of a test."])
+            signals = table.take(range(len(table.names)))
+            yield from (NumericTable(path, ("",), ("",), row[:, None]) for row in signals)
+        else:
+            yield table
+
+
+def _has_signal_in_each_row(table: NumericTable, outputs: Outputs) -> bool:
+    lying = len(table.names) == outputs.points != len(table.values)
+    return lying and len(outputs.channels) == 1 and not any(table.names)
 
 
 def as_table(path: Path, components: Sequence[Component]) -> NumericTable:

@@ -28,6 +28,7 @@ _MISSING = re.compile(
     rf"|missing|[-–—?]+|\*+|{SPREADSHEET_ERROR}",
     re.IGNORECASE,
 )
+_STARTS_AS_NUMBER = re.compile(r"[-+(]?\d*[.,]\d(?!\d?\.\d)")
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[-+])")
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")
 _TO_PYTHON = str.maketrans(",dD", ".ee")
@@ -53,6 +54,11 @@ def is_number(cell: Cell) -> bool:
 def is_grouped(cell: str) -> bool:
     """Whether the cell is a number with thousands separators, such as 1.234,5 or 1 234."""
     return re.fullmatch(r"[-+]?\d{1,3}(?:[., ']\d{3})+(?:[.,]\d+)?", cell) is not None
+
+
+def looks_numeric(cell: Cell) -> bool:
+    """Whether the cell is a number or is meant as one, such as ``1.5 Hz``, unlike a date."""
+    return is_number(cell) or is_grouped(str(cell)) or bool(_STARTS_AS_NUMBER.match(str(cell)))
 
 
 def is_text(cell: Cell) -> bool:

@@ -43,12 +43,12 @@ def time_column(table: NumericTable, taken: Collection[int] = ()) -> int | None:
     Columns that are ``taken`` for something else are not considered.
     """
     columns = table.numeric_columns
-    if len(columns) < 2:
-        return None
     named = [one for one in columns if is_time_name(table.names[one]) and one not in taken]
     # A capital T is as often a temperature or a period.
     if named := [one for one in named if table.names[one] != "T" or _rises(table, one)]:
         return named[0]
+    if len(columns) < 2:
+        return None
     leading = columns[:2] if len(columns) > 2 and table.is_counter(columns[0]) else columns[:1]
     for position in reversed(leading):
         timelike = quantity_of(table.units[position]) in {None, "time"}

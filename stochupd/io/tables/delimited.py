@@ -18,7 +18,8 @@ from stochupd.io.tables.cells import (
     is_number,
     split_numbers,
 )
-from stochupd.io.tables.layout import Rows, build_table, spread
+from stochupd.io.tables.layout import build_table
+from stochupd.io.tables.rows import Rows, spread
 from stochupd.io.tables.table import NumericTable, TableOptions
 
 #: In the order in which they are believed.
@@ -30,6 +31,9 @@ _COMMENT = re.compile(
 _TRAILING_COMMENT = re.compile(rf"(?<=\d)\s+(?!{SPREADSHEET_ERROR})#")
 _BLANK = ' \t,;"\x0c'
 _PREAMBLE_LINES = 60
+_CELL_LENGTH = 10
+#: The start of a long line is enough to tell its separator.
+_JUDGED_LENGTH = 1_000
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -51,6 +55,7 @@ def _split(line: str, separator: str) -> list[str]:
 class _TextRows(Rows):
     path: Path
     lines: Sequence[int]
+    sample: Sequence[int]
     texts: Sequence[str]
     comments: dict[int, str]
     separator: str
@@ -113,22 +118,20 @@ def text_table(path: Path, lines: Sequence[str], options: TableOptions) -> Numer
             continue
         numbers.append(number)
         texts.append(_TRAILING_COMMENT.split(line, 1)[0] if "#" in line else line)
-    sample = [texts[row] for row in spread(len(texts))]
-    rows = _TextRows(path, numbers, texts, comments, _separator(path, sample, options.decimal))
-    cells = [cell for line in sample for cell in _split(line, rows.separator)]
-    mark = options.decimal or decimal_mark(path, cells, after_semicolons=rows.separator == ";")
-    if mark is None and rows.separator != ",":
-        # The sample has whole numbers only, as a quiet record may.
-        marked = [line for line in texts if "," in line or "." in line]
-        cells = [
-            cell for row in spread(len(marked)) for cell in _split(marked[row], rows.separator)
-        ]
-        mark = decimal_mark(path, cells, after_semicolons=rows.separator == ";")
-    rows.mark = mark or "."
-    decimals = ", with decimal commas" if rows.mark == "," else ""
-    table = build_table(
-        rows, rows.mark, f"text separated by {_SEPARATORS[rows.separator]}{decimals}"
-    )
+    width = max(map(len, texts), default=0) // _CELL_LENGTH
+    sample = spread(len(texts), width)
+    separator = _separator(path, [texts[row][:_JUDGED_LENGTH] for row in sample], options.decimal)
+
+    def mark_in(some: Sequence[str]) -> str | None:
+        cells = [cell for row in spread(len(some), width) for cell in _split(some[row], separator)]
+        return decimal_mark(path, cells, after_semicolons=separator == ";")
+
+    mark = options.decimal or mark_in(texts)
+    if mark is None and separator != ",":  # A quiet record may be nearly all zeros.
+        mark = mark_in([line for line in texts if "," in line or "." in line])
+    rows = _TextRows(path, numbers, sample, texts, comments, separator, mark or ".")
+    decimals = ", with decimal commas" if mark == "," else ""
+    table = build_table(rows, rows.mark, f"text separated by {_SEPARATORS[separator]}{decimals}")
     remarks = list(comments.values())[:_PREAMBLE_LINES]
     return replace(table, preamble=(*table.preamble, *remarks))
 
@@ -167,9 +170,9 @@ def _fits(line: str, separator: str) -> bool:
 def _commas_are_decimal(path: Path, sample: Sequence[str], decimal: str | None) -> bool:
     """Whether lines such as ``1,5`` hold one number each. Where nothing tells, they are refused."""
     lines = [line.strip() for line in sample]
-    numeric = [line for line in lines if re.fullmatch(r"[-+]?\d[-+\d.,;\seE]*", line)]
+    numeric = [line for line in lines if re.fullmatch(r"[-+]?\d[-+\d.,;\seEdD]*", line)]
     with_commas = [line for line in numeric if "," in line]
-    pair = r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?"
+    pair = r"[-+]?\d+,\d+(?:[eEdD][-+]?\d+)?"
     if not with_commas or not all(re.fullmatch(f"{pair}(?:,{pair})*", one) for one in with_commas):
         return False
     zero_led = next((line for line in with_commas if re.search(r",0\d|-0,", line)), None)

@@ -2,24 +2,23 @@
 
 import math
 import re
-from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
+from functools import cache
 
 import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.io.tables.cells import Cell, is_grouped, is_number, is_text, parse
+from stochupd.io.tables.cells import Cell, is_number, is_text, looks_numeric, parse
 from stochupd.io.tables.header import Header, read_header
+from stochupd.io.tables.rows import Rows
 from stochupd.io.tables.table import NumericTable, listing
 from stochupd.io.text import check_size
 
-_SAMPLE_ROWS = 60
+_PREAMBLE_ROWS = 60
 _BLOCK_ROWS = 20_000
-_DAMAGED_NUMBER = re.compile(r"[-+(]?\d*[.,]\d(?!\d?\.\d)")
 _SUMMARY = re.compile(
     r"(mean|average|avg|median|total|sum|sd|std|st(d|andard)?\.? ?dev\w*|variance|cov)[.:]?",
     re.IGNORECASE,
@@ -28,38 +27,6 @@ _SUMMARY = re.compile(
 
 class NoNumbers(InputError):
     """The file or sheet has no table in it."""
-
-
-class Rows(ABC):
-    """The rows of a file that are neither blank nor comments."""
-
-    path: Path
-    #: Each row's number as the user sees it.
-    lines: Sequence[int]
-    word: str
-
-    @abstractmethod
-    def cells(self, row: int) -> list[Cell]: ...
-
-    def headings(self, row: int, width: int) -> list[Cell]:
-        """The row, split as a header of ``width`` columns would be."""
-        return self.cells(row)
-
-    def commented_headings(self, row: int, width: int) -> list[list[Cell]]:
-        """The comments just above the row, split in the same way."""
-        return []
-
-    def quick_values(self, rows: range) -> Array | None:
-        """These rows, if a compiled parser finds nothing but numbers in them."""
-        return None
-
-    def text(self, row: int) -> str:
-        return " ".join(str(cell) for cell in self.cells(row) if cell != "")
-
-
-def spread(count: int) -> list[int]:
-    """A sample of row positions, from the first to the last."""
-    return np.unique(np.linspace(0, count - 1, min(count, _SAMPLE_ROWS), dtype=int)).tolist()
 
 
 def build_table(rows: Rows, mark: str, format: str) -> NumericTable:
@@ -92,7 +59,7 @@ def build_table(rows: Rows, mark: str, format: str) -> NumericTable:
         row_word=rows.word,
         texts=texts,
         lacking=lacking,
-        preamble=tuple(rows.text(row) for row in titles[:_SAMPLE_ROWS]),
+        preamble=tuple(rows.text(row) for row in titles[:_PREAMBLE_ROWS]),
         names_in_doubt=in_doubt,
         notes=tuple(notes),
     )
@@ -102,28 +69,24 @@ def _filled_width(cells: Sequence[Cell]) -> int:
     return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if cell != ""), 0)
 
 
-def _looks_numeric(cell: Cell) -> bool:
-    return is_number(cell) or is_grouped(str(cell)) or bool(_DAMAGED_NUMBER.match(str(cell)))
-
-
 def _shape(rows: Rows) -> tuple[int, list[int]]:
     """The usual number of cells in a row of numbers, and the columns that hold the numbers."""
-    sample = [rows.cells(row) for row in spread(len(rows.lines))]
-    sample = [cells for cells in sample if any(map(_looks_numeric, cells))]
+    sample = [rows.cells(row) for row in rows.sample]
+    sample = [cells for cells in sample if any(map(looks_numeric, cells))]
     if not sample:
         start = f" It starts with '{rows.text(0)[:60]}'." if rows.lines else ""
         raise NoNumbers(f"{rows.path} has no rows of numbers.{start}")
     # A row counts for as much as it holds numbers, so that titles with a date count for little.
     votes: Counter[int] = Counter()
     for cells in sample:
-        numbers = sum(map(_looks_numeric, cells))
+        numbers = sum(map(looks_numeric, cells))
         votes[len(cells)] += 100 * numbers // (numbers + sum(map(is_text, cells)))
     width = max(votes, key=lambda width: (votes[width], width))
     sample = [cells for cells in sample if len(cells) == width]
     counts = [
         (
-            sum(map(_looks_numeric, column)),
-            sum(is_text(c) and not _looks_numeric(c) for c in column),
+            sum(map(looks_numeric, column)),
+            sum(is_text(c) and not looks_numeric(c) for c in column),
         )
         for column in zip(*sample, strict=True)
     ]
@@ -134,31 +97,48 @@ def _shape(rows: Rows) -> tuple[int, list[int]]:
 def _body(rows: Rows, width: int, numeric: list[int]) -> range:
     """The rows of data. A doubtful row is kept, so that it is refused instead of lost."""
 
+    @cache
     def counts(row: int) -> tuple[int, int]:
+        """The numbers and the words in the numeric columns."""
         cells = rows.cells(row)
         inside = [cells[position] for position in numeric if position < len(cells)]
-        numbers = sum(map(_looks_numeric, inside))
-        words = sum(is_text(cell) and not _looks_numeric(cell) for cell in inside)
-        return numbers, words + sum(map(is_text, cells[width:]))
+        words = [cell for cell in (*inside, *cells[width:]) if is_text(cell)]
+        return sum(map(looks_numeric, inside)), sum(not looks_numeric(cell) for cell in words)
+
+    def is_clean(row: int) -> bool:
+        return row in everything and counts(row)[1] == 0 and 2 * counts(row)[0] > len(numeric)
 
     def is_data(row: int) -> bool:
-        numbers, words = counts(row)
-        cells = rows.cells(row)
-        if numbers:
-            return words == 0 or (numbers >= words and len(cells) == width)
-        return words == 0 and len(cells) == width and bool(set(cells) - {"", "-"} or row > first)
+        (numbers, words), cells = counts(row), rows.cells(row)
+        if numbers and (words == 0 or (numbers >= words and len(cells) == width)):
+            return True
+        if not words:  # All are missing, unless dashes below the header stand for "no units".
+            return len(cells) == width and bool(set(cells) - {"", "-"} or row > first)
+        # A number with a word beside it, between a header and the other numbers.
+        decimals = sum(is_number(cell) and not _is_whole(cell) for cell in cells)
+        remark = re.search(r"[:=]|\bdt\b", rows.text(row), re.IGNORECASE)
+        return decimals >= len(numeric) and not remark and row < first and has_header(row)
+
+    def has_header(row: int) -> bool:
+        if row == 0 or (width == 1 and len(rows.cells(row - 1)) > 1):
+            return False
+        return _is_header(rows.headings(row - 1, width), numeric)
 
     everything = range(len(rows.lines))
-    fullest = max(spread(len(everything)), key=lambda row: counts(row)[0] - counts(row)[1])
-    most, fewest = counts(fullest)
-    first = next(row for row in everything if counts(row)[0] >= most and counts(row)[1] <= fewest)
+    most, fewest = max(map(counts, rows.sample), key=lambda found: found[0] - found[1])
+    first = next(
+        row
+        for row in everything
+        if (counts(row)[0] >= most and counts(row)[1] <= fewest)
+        or (is_clean(row) and is_clean(row + 1))
+    )
     start, stop = first, len(everything)
     while start > 0 and is_data(start - 1):
         start -= 1
     while stop > first + 1 and not is_data(stop - 1) and _is_remark(rows.cells(stop - 1), width):
         stop -= 1
     # Rows such as "dt, 0.01" or "time, 101, 102" are data only if a header stands above them.
-    if not (start and _is_header(rows.headings(start - 1, width), width, numeric)):
+    if not has_header(start):
         while start < first and counts(start)[1] and _is_word(rows.cells(start)[0]):
             start += 1
         if start + 1 < stop and _numbers_the_columns(rows.cells(start), rows.cells(start + 1)):
@@ -173,8 +153,8 @@ def _is_word(cell: Cell) -> bool:
 def _is_remark(cells: Sequence[Cell], width: int) -> bool:
     filled = [cell for cell in cells if cell != ""]
     if width == 1 or len(filled) != width:
-        return not filled or not _looks_numeric(filled[0])
-    return not any(map(_looks_numeric, filled))
+        return not filled or not looks_numeric(filled[0])
+    return not any(map(looks_numeric, filled))
 
 
 def _is_whole(cell: Cell) -> bool:
@@ -190,28 +170,28 @@ def _numbers_the_columns(cells: Sequence[Cell], below: Sequence[Cell]) -> bool:
     return counting and not all(map(_is_whole, below))
 
 
-def _is_header(cells: Sequence[Cell], width: int, numeric: list[int]) -> bool:
-    inside = [cells[position] for position in numeric if position < len(cells)]
-    if len(inside) < len(numeric) or not inside:
+def _is_header(cells: Sequence[Cell], numeric: list[int]) -> bool:
+    if len(cells) <= numeric[-1]:
         return False
+    inside = [cells[position] for position in numeric]
     if any(is_number(cell) and not _is_whole(cell) for cell in inside):
         return False
-    if (
-        all(re.fullmatch(r"[-=_*]{3,}|.*[:=]|", str(cell)[-200:]) for cell in inside[:1])
-        and inside[0]
-    ):
-        return False  # A rule, or the key of a "key: value" line.
+    if str(inside[0]).endswith((":", "=")):  # The key of a "key: value" line.
+        return False
     return inside[-1] != "" or 2 * sum(cell != "" for cell in inside) > len(inside)
 
 
 def _header(rows: Rows, start: int, width: int, numeric: list[int]) -> tuple[Header, bool]:
     """The header above the row ``start``, and whether it was found in a comment."""
     above = [rows.headings(row, width) for row in range(max(0, start - 2), start)]
+    # R and pandas put no heading above the rows' own labels.
+    if start and len(above[-1]) < width and (numeric[0] > 0 or rows.cells(start)[0] in {"0", "1"}):
+        above = [["", *rows.headings(start - 1, width - 1)]]
     for in_doubt, candidates in enumerate((above, rows.commented_headings(start, width))):
-        if len(candidates) == 2 and not _is_header(candidates[0], width, numeric):
+        if len(candidates) == 2 and not _is_header(candidates[0], numeric):
             candidates = candidates[1:]
         header = read_header([cells[: _filled_width(cells)] for cells in candidates], width)
-        if header.height == 2 or (candidates and _is_header(candidates[-1], width, numeric)):
+        if header.height == 2 or (candidates and _is_header(candidates[-1], numeric)):
             # Names that count from 0 would clash with the columns' numbers.
             if header.headings[0] in {"", "0"} and "".join(header.headings).isdecimal():
                 return replace(Header.absent(len(header.names)), height=header.height), False

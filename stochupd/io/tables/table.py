@@ -12,6 +12,7 @@ import numpy as np
 
 from stochupd.core.arrays import Array, Indices
 from stochupd.core.errors import InputError, suggest
+from stochupd.io.tables.cells import looks_numeric
 
 _SHOWN = 8
 
@@ -66,8 +67,10 @@ class NumericTable:
 
     @cached_property
     def numeric_columns(self) -> list[int]:
-        """The positions of the columns that hold a number."""
-        return np.flatnonzero(np.isfinite(self.values).any(axis=0)).tolist()
+        """The positions of the columns that hold a number, or something that is meant as one."""
+        numeric = np.isfinite(self.values).any(axis=0)
+        numeric[[one for one, (_, text) in self.texts.items() if looks_numeric(text)]] = True
+        return np.flatnonzero(numeric).tolist()
 
     def place(self, row: int) -> str:
         """What the user calls the row at this position."""

@@ -13,7 +13,8 @@ from python_calamine import CalamineWorkbook, SheetVisibleEnum
 from stochupd.core.errors import InputError, suggest
 from stochupd.io.kinds import Kind
 from stochupd.io.tables.cells import SPREADSHEET_ERROR, Cell, decimal_mark
-from stochupd.io.tables.layout import NoNumbers, Rows, build_table, spread
+from stochupd.io.tables.layout import NoNumbers, build_table
+from stochupd.io.tables.rows import Rows, spread
 from stochupd.io.tables.table import NumericTable, TableOptions, fold, listing
 from stochupd.io.text import check_size, reading_as, to_ascii_forms
 
@@ -26,6 +27,7 @@ _COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})#.")
 class _SheetRows(Rows):
     path: Path
     lines: Sequence[int]
+    sample: Sequence[int]
     rows: Sequence[list[Cell]]
     word: str = "row"
 
@@ -108,4 +110,5 @@ def _sheet_table(
     texts = [cell for row in rows for cell in row if isinstance(cell, str) and cell[-1:].isdigit()]
     sample = [texts[position] for position in spread(len(texts))]
     mark = options.decimal or decimal_mark(path, sample, after_semicolons=False) or "."
-    return build_table(_SheetRows(path, lines, rows), mark, f"Excel workbook, sheet '{name}'")
+    sheet = _SheetRows(path, lines, spread(len(rows), len(rows[0]) if rows else 0), rows)
+    return build_table(sheet, mark, f"Excel workbook, sheet '{name}'")
