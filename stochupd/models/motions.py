@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stochupd.core.arrays import Array, stream
+from stochupd.core.arrays import Array, Indices, stream
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_STEPS
 from stochupd.models.record import Record
@@ -14,7 +14,10 @@ _LONGEST_DT = 0.02
 _DURATIONS = (10.0, 300.0)
 _PERIODS = np.geomspace(0.08, 5.0, 100)
 _BAND_HZ = (0.1, 15.0)
-_ROUNDS = 30
+_FILTERINGS = 5
+_CORRECTIONS = 25
+#: Added to the diagonal, since neighbouring oscillators ask for nearly the same change.
+_CAUTION = 0.5
 
 
 def type_ii_spectrum(periods: Array) -> Array:
@@ -67,24 +70,38 @@ def _brought_to_rest(motion: Array, envelope: Array) -> Array:
 
 
 def _match_spectrum(time: Array, rng: np.random.Generator) -> Array:
-    """Enveloped noise, filtered again and again by the target spectrum over its own."""
-    points = len(time)
+    """Enveloped noise, filtered toward the target spectrum and then corrected in time."""
+    points, dt = len(time), time[1]
     # Long enough for the slowest oscillator to ring down before the transform wraps round.
-    padded = 1 << (points + round(40.0 / time[1])).bit_length()
-    frequencies = np.fft.rfftfreq(padded, time[1])
-    in_band = (frequencies >= _BAND_HZ[0]) & (frequencies <= _BAND_HZ[1])
+    padded = 1 << (points + round(40.0 / dt)).bit_length()
+    frequencies = np.fft.rfftfreq(padded, dt)
     tuning = frequencies * _PERIODS[:, None]
     restoring = 1 + 2j * SPECTRUM_DAMPING * tuning
-    transmissibility = restoring / (restoring - tuning**2)
-    target = type_ii_spectrum(_PERIODS)
+    # In units of the target. The sinc is the effect of joining the points by straight lines.
+    gains = restoring / (restoring - tuning**2) * np.sinc(frequencies * dt) ** 2
+    gains /= type_ii_spectrum(_PERIODS)[:, None]
     envelope = _envelope(time)
 
+    def peaks(motion: Array) -> tuple[Array, Indices]:
+        responses = np.fft.irfft(gains * np.fft.rfft(motion, padded))
+        at = np.abs(responses).argmax(axis=1, keepdims=True)
+        return np.take_along_axis(responses, at, axis=1)[:, 0], at
+
+    in_band = (frequencies >= _BAND_HZ[0]) & (frequencies <= _BAND_HZ[1])
     amplitudes = in_band * np.exp(2j * np.pi * rng.random(len(frequencies)))
-    candidates = []
-    for _ in range(_ROUNDS):
+    for _ in range(_FILTERINGS):
         motion = _brought_to_rest(envelope * np.fft.irfft(amplitudes)[:points], envelope)
-        responses = np.fft.irfft(transmissibility * np.fft.rfft(motion, padded))
-        shortfall = target / np.abs(responses).max(axis=1)
-        candidates.append((np.abs(np.log(shortfall)).max(), motion))
-        amplitudes *= np.interp(frequencies, 1 / _PERIODS[::-1], shortfall[::-1])
-    return min(candidates, key=lambda candidate: candidate[0])[1]
+        amplitudes /= np.interp(frequencies, 1 / _PERIODS[::-1], np.abs(peaks(motion)[0][::-1]))
+
+    # Filtering stalls some 20 % from the target. Each peak is linear in the motion, though, so
+    # take the least change under the envelope that brings all of them to it, with some damping.
+    impulse_responses = np.fft.irfft(gains)
+    for _ in range(_CORRECTIONS):
+        heights, at = peaks(motion)
+        slopes = np.take_along_axis(impulse_responses, at - np.arange(points), axis=1)
+        wavelets = slopes * envelope
+        effects = slopes @ wavelets.T
+        effects += _CAUTION * np.diag(np.diag(effects))
+        change = np.linalg.solve(effects, np.sign(heights) - heights) @ wavelets
+        motion = _brought_to_rest(motion + change, envelope)
+    return motion
