@@ -40,12 +40,12 @@ class SyntheticRecord:
         whole = Segment("synthetic", Record(made["excitation"], dt), made["response"])
         return whole.cut(points), made["hidden"]
 
-    def _allowed(self, rows: Array) -> Mask:
+    def allowed(self, rows: Array) -> Mask:
         return ((rows >= self.lower) & (rows <= self.upper)).all(axis=1)
 
     def _make(self, context: Context) -> Arrays:
         seed, points = context.seed, len(self.first.values)
-        hidden = draw_parameters(self.truth, self._allowed, self.segments, stream(seed, "hidden"))
+        hidden = draw_parameters(self.truth, self.allowed, self.segments, stream(seed, "hidden"))
         excitation = white_noise(seed, self.segments * points + 1, self.first.values[0], self.rms)
         starts = range(0, self.segments * points, points)
         if isinstance(self.model, TimeHistory):
