@@ -10,7 +10,7 @@ One fixed copula is a family with one row of coordinates::
 The keys are ``theta``, ``nu``, and ``rho_0_1`` and so on, with positions counted from 0.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import optimize, special
@@ -31,7 +31,11 @@ from stochupd.distributions.family import CopulaFamily, Priors, as_rows
 __all__ = ["COPULAS", "CORRELATION_PRIORS", "CopulaFamily", "copula_family", "fit_copula"]
 
 _ELLIPTICAL = {"gaussian": GaussianCopula, "student": StudentCopula}
-_ARCHIMEDEAN = {"clayton": ClaytonCopula, "frank": FrankCopula, "gumbel": GumbelCopula}
+_ARCHIMEDEAN: dict[str, Callable[[str, int], CopulaFamily]] = {
+    "clayton": ClaytonCopula,
+    "frank": FrankCopula,
+    "gumbel": GumbelCopula,
+}
 # Frank's family holds its own rotations.
 _ROTATED = [f"{base}_{angle}" for base in ("clayton", "gumbel") for angle in REFLECTIONS if angle]
 

@@ -45,12 +45,12 @@ class StaircaseFamily(MarginalFamily):
         support: The interval that the bins divide.
         bins: How many there are.
         cost: What chooses among the staircases with these moments: ``"entropy"``,
-            ``"least_squares"``, or a function from the CVXPY variable of the bins' masses to a
+            ``"least_squares"``, or a function from the CVXPY vector of the bins' masses to a
             convex expression.
         solver: ``"compiled"`` or ``"cvxpy"``. Functions need the latter.
         shapes: The Beta prior of each canonical moment. The default is the uniform prior on the
             feasible moments (Eq. 16).
-        constraints: A function from the same variable to further CVXPY constraints.
+        constraints: A function from the same vector to further CVXPY constraints.
     """
 
     support: tuple[float, float]

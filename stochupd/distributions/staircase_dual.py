@@ -16,12 +16,13 @@ from stochupd.core.arrays import Array
 from stochupd.core.compiled import inlined, kernel
 
 _SUMS_IN_ANY_ORDER = {"contract", "reassoc"}
-_MAX_STEPS = 1000
-_FIRST_BARRIER, _BARRIER_FACTOR = 1e-2, 1e-3
+#: A bold schedule, and a careful one for when it gets stuck. Each gives the first barrier, the
+#: factor that lowers it, the squared decrement (in barriers) that allows that, and the most steps.
+_SCHEDULES = ((1e-2, 1e-3, 10.0, 80.0), (1.0, 0.1, 1.0, 1000.0))
 #: The barrier is low enough once it adds less than this to the mass and the kurtosis.
 _BARRIER_SHARE = 1e-10
-#: Squared Newton decrements: one that ends the search, and one that does if rounding stalls it.
-_CONVERGED, _STALLED = 1e-22, 1e-16
+#: The moments are met once their errors add up to less than this, relative to the kurtosis.
+_TOLERANCE = 1e-12
 
 
 def solve_dual(moments: Array, bins: int, entropy: bool) -> Array:
@@ -47,8 +48,11 @@ def _solve_all(
 ) -> None:
     for i in range(len(centres)):
         z, target, g = centres[i], targets[i], quartics[i]
-        if _has_staircase(z, target) and not _solve(z, target, entropy, g, work, small):
-            g[:] = np.nan
+        if _has_staircase(z, target):
+            for schedule in _SCHEDULES:
+                if _solve(z, target, entropy, schedule, g, work, small):
+                    break
+                g[:] = np.nan
 
 
 @kernel()
@@ -75,34 +79,43 @@ def _has_staircase(z: Array, target: Array) -> bool:
 
 
 @kernel(fastmath=_SUMS_IN_ANY_ORDER)
-def _solve(z: Array, target: Array, entropy: bool, g: Array, work: Array, small: Array) -> bool:
+def _solve(
+    z: Array,
+    target: Array,
+    entropy: bool,
+    schedule: tuple[float, ...],
+    g: Array,
+    work: Array,
+    small: Array,
+) -> bool:
     """Fill ``g`` with the optimal quartic's values at ``z``, and say whether that succeeded."""
+    barrier, factor, centred, most_steps = schedule
     masses, slopes, step = work[0], work[1], work[2]
     peak = min(0.3 * (z[1] - z[0]), 1.0)
     for j in range(z.size):
         bell = z[j] ** 2 * (0.25 + 0.01 * z[j] ** 2)
         g[j] = np.log(peak) - bell if entropy else peak * (1 - bell / 2)
         step[j] = 0.0
-    barrier = _FIRST_BARRIER / z.size * (1.0 if entropy else peak)
+    barrier *= (1.0 if entropy else peak) / z.size
     _try_step(g, step, 0.0, barrier, entropy, masses, slopes)
-    previous, lowered = np.inf, False
-    for _ in range(_MAX_STEPS):
-        decrement = _newton_step(z, target, work, small)
-        converged = decrement < _CONVERGED or previous <= decrement < _STALLED
-        if not lowered and (converged or decrement < 10 * barrier):
+    lowered = False
+    for _ in range(int(most_steps)):
+        converged = _shortfalls(z, target, masses, small[0]) < _TOLERANCE * (1 + target[4])
+        decrement = _newton_step(z, work, small)
+        if not lowered and (converged or decrement < centred * barrier):
             share = 0.0
             for j in range(z.size):
                 extra = barrier / (1 - g[j]) if entropy else masses[j] - max(g[j], 0.0)
                 share += extra * (1 + z[j] ** 4)
             if share > _BARRIER_SHARE:
                 # With the old slopes, the next step follows the path of the optima.
-                barrier *= _BARRIER_FACTOR
+                barrier *= factor
                 _try_step(g, step, 0.0, barrier, entropy, masses, work[3])
                 lowered = True
                 continue
             if converged:
                 return True
-        previous, lowered = decrement, False
+        lowered = False
         # Along the step, the dual's derivative starts at −decrement. It may overshoot a little.
         limit = 1.3 * decrement + 1e-15 * np.sqrt(decrement)
         for j in range(z.size):
@@ -148,8 +161,10 @@ def _try_step(
     if entropy:
         for j in range(g.size):
             moved = g[j] + length * step[j]
+            if moved >= 1:
+                return np.inf
             masses[j], slopes[j] = _entropy_mass(moved, barrier)
-            along += masses[j] * step[j] if moved < 1 else np.inf
+            along += masses[j] * step[j]
     else:
         for j in range(g.size):
             masses[j], slopes[j] = _least_squares_mass(g[j] + length * step[j], barrier)
@@ -158,36 +173,53 @@ def _try_step(
 
 
 @kernel(fastmath=_SUMS_IN_ANY_ORDER)
-def _newton_step(z: Array, target: Array, work: Array, small: Array) -> float:
-    """Fill ``work[2]`` with the change of g, and return the squared Newton decrement.
+def _shortfalls(z: Array, target: Array, masses: Array, found: Array) -> float:
+    """Fill ``found`` with what the moments lack, and return the sum of its sizes."""
+    m0 = m1 = m2 = m3 = m4 = 0.0
+    for j in range(z.size):
+        m0 += masses[j]
+        m1 += masses[j] * z[j]
+        m2 += masses[j] * z[j] ** 2
+        m3 += masses[j] * z[j] ** 3
+        m4 += masses[j] * z[j] ** 4
+    total = 0.0
+    for power, moment in enumerate((m0, m1, m2, m3, m4)):
+        found[power] = target[power] - moment
+        total += abs(found[power])
+    return total
 
-    In polynomials that are orthogonal under the slopes (Stieltjes's recurrence) the Hessian is
-    diagonal. Its matrix in powers of z would be singular to rounding near the edge of feasibility.
+
+@kernel(fastmath=_SUMS_IN_ANY_ORDER)
+def _newton_step(z: Array, work: Array, small: Array) -> float:
+    """The change of g that makes up the shortfalls ``small[0]``, given the slopes ``work[1]``.
+
+    Fills ``work[2]`` with it, and returns the squared Newton decrement. In polynomials that are
+    orthogonal under the slopes (Stieltjes's recurrence) the Hessian is diagonal. Its matrix in
+    powers of z would be singular to rounding near the edge of feasibility.
     """
-    masses, slopes, step, polynomial, before = work[0], work[1], work[2], work[3], work[4]
-    # The target's expectations of the polynomial times z⁰, z¹, …, and of the one before it.
-    wanted, wanted_before = small[0], small[1]
+    slopes, step, polynomial, before = work[1], work[2], work[3], work[4]
+    # The shortfalls in the expectations of the polynomial times z⁰, z¹, …, and of the one before.
+    lack, lack_before = small[0], small[1]
     for j in range(z.size):
         polynomial[j], before[j], step[j] = 1.0, 0.0, 0.0
     for power in range(5):
-        wanted[power], wanted_before[power] = target[power], 0.0
+        lack_before[power] = 0.0
     decrement, norm_before = 0.0, 1.0
     for degree in range(5):
-        norm = centre = reached = 0.0
+        norm = centre = 0.0
         for j in range(z.size):
             weight = slopes[j] * polynomial[j] ** 2
             norm += weight
             centre += weight * z[j]
-            reached += masses[j] * polynomial[j]
-        coefficient = (wanted[0] - reached) / norm
-        decrement += coefficient**2 * norm
+        coefficient = lack[0] / norm
+        decrement += coefficient * lack[0]
         shift, ratio, norm_before = centre / norm, norm / norm_before, norm
         for j in range(z.size):
             current = polynomial[j]
             step[j] += coefficient * current
             polynomial[j], before[j] = (z[j] - shift) * current - ratio * before[j], current
         for power in range(4 - degree):
-            current = wanted[power]
-            wanted[power] = wanted[power + 1] - shift * current - ratio * wanted_before[power]
-            wanted_before[power] = current
+            current = lack[power]
+            lack[power] = lack[power + 1] - shift * current - ratio * lack_before[power]
+            lack_before[power] = current
     return decrement
