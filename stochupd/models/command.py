@@ -4,7 +4,6 @@ import shutil
 import signal
 import socket
 import sys
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,6 +14,7 @@ import numpy as np
 
 from stochupd.core.errors import InputError, RunError, suggest
 from stochupd.models.command_logs import STDERR, STDOUT, keep_logs, last_words
+from stochupd.models.command_scratch import scratch_folder
 from stochupd.models.command_template import Template
 from stochupd.models.own import OwnSimulator, timed_out
 from stochupd.models.processes import ProcessGroup, describe_exit
@@ -91,8 +91,7 @@ class CommandSimulator(OwnSimulator):
         return self._under(record)
 
     def run_once(self, values: dict[str, float]) -> Returned:
-        with tempfile.TemporaryDirectory(prefix="stochupd-", ignore_cleanup_errors=True) as folder:
-            scratch = Path(folder)
+        with scratch_folder() as scratch:
             arguments = self._set_up(scratch, values)
             try:
                 self._execute(scratch, arguments)

@@ -41,7 +41,8 @@ class _Origin:
         source, search_path = self._source, tuple(map(os.path.abspath, sys.path))
         if isinstance(source, FunctionInFile):
             stamps = {file: stamp(file) for file in (source.file, *source.imported_files())}
-            return Recipe(source, source.root, search_path, stamps)
+            folder = Path.cwd() if source.is_installed else source.root
+            return Recipe(source, folder, search_path, stamps)
         import cloudpickle
 
         try:
@@ -58,6 +59,9 @@ class _Origin:
 
 class PythonSimulator(OwnSimulator):
     """Calls ``function(**parameters)``, in a child process wherever that protects the campaign."""
+
+    #: How long the function took in the latest ``run_once``.
+    _trial_seconds: float
 
     def __init__(
         self,
@@ -173,7 +177,7 @@ class PythonSimulator(OwnSimulator):
     def _fill(self, results: Array, columns: Columns, failures: dict[int, str]) -> int:
         """Run the rows until one ends the process, and return how many were dealt with."""
         if (caller := self._local) is not None:
-            caller.fill(results, columns, self.outputs, int, failures.__setitem__)
+            caller.fill(results, columns, self.outputs, lambda row: None, failures.__setitem__)
             return len(results)
         with borrowed(self._origin.recipe) as child:
             child.prepare(self.vectorized, self.excitation, self.outputs)

@@ -11,7 +11,15 @@ from stochupd.core.arrays import Array
 from stochupd.models.own import each_row
 from stochupd.models.python_source import Function, describe_exception
 from stochupd.models.record import Record
-from stochupd.models.returned import Naming, Returned, RunFailed, as_numbers, by_name, conform
+from stochupd.models.returned import (
+    Naming,
+    Returned,
+    RunFailed,
+    as_numbers,
+    by_name,
+    conform,
+    in_order,
+)
 from stochupd.models.simulator import Columns, Outputs
 
 
@@ -90,11 +98,6 @@ def _rows_first(value: Any, rows: int) -> Array:
 
 
 def _conform_all(value: Any, outputs: Outputs, rows: int) -> Array:
-    if (named := by_name(value)) is not None:
-        try:
-            value = tuple(named[channel] for channel in outputs.channels)
-        except KeyError as error:
-            raise RunFailed(f"the model returned no output {error}") from None
-    array = _rows_first(value, rows)
+    array = _rows_first(in_order(value, outputs), rows)
     conform(array[0], outputs)
     return array.reshape(rows, *outputs.shape)

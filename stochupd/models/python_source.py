@@ -100,7 +100,7 @@ class FunctionInFile:
 
     def load(self) -> Function:
         """Import the function. This changes the interpreter, so it is for a process of its own."""
-        if not self._is_installed():
+        if not self.is_installed:
             sys.path.insert(0, str(self.root))
         try:
             module = importlib.import_module(self.module) if self.module else self._run_file()
@@ -115,7 +115,8 @@ class FunctionInFile:
             raise InputError(f"model.python: {self.file} has no function '{self.name}'. {advice}")
         return function
 
-    def _is_installed(self) -> bool:
+    @property
+    def is_installed(self) -> bool:
         return self.module is not None and self.root.name in {"site-packages", "dist-packages"}
 
     def _run_file(self) -> Any:
@@ -133,7 +134,7 @@ class FunctionInFile:
         """The user's other modules that the file imports, directly or through one another."""
         packages = list(_files_on_the_way(self.root, self.module)) if self.module else []
         own = self.root
-        if self.module is not None and self._is_installed():
+        if self.module is not None and self.is_installed:
             own /= self.module.partition(".")[0]
         return imported_files([self.file, *packages], self.root, own)
 

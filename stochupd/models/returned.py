@@ -25,6 +25,8 @@ def as_numbers(value: Any) -> Array:
         array = np.asarray(value)
     except (ValueError, TypeError):
         raise RunFailed("the model returned parts of unequal length") from None
+    except Exception as error:  # Other libraries' arrays may refuse in their own ways.
+        raise RunFailed(f"the model's result is no array: {error}") from None
     if array.dtype.kind in "fiub":
         return array
     if array.dtype.kind != "c":
@@ -41,14 +43,19 @@ def by_name(value: Any) -> Mapping[Any, Any] | None:
     return value if hasattr(value, "keys") else None
 
 
+def in_order(value: Any, outputs: Outputs) -> Any:
+    """A result with named items as the tuple of its channels, and any other result as it is."""
+    if (named := by_name(value)) is None:
+        return value
+    try:
+        return tuple(named[channel] for channel in outputs.channels)
+    except KeyError as error:
+        raise RunFailed(f"the model returned no output {error}") from None
+
+
 def conform(value: Any, outputs: Outputs) -> Array:
     """One run's result in the shape of ``outputs``."""
-    if (named := by_name(value)) is not None:
-        try:
-            value = [named[channel] for channel in outputs.channels]
-        except KeyError as error:
-            raise RunFailed(f"the model returned no output {error}") from None
-    array, shape = as_numbers(value), outputs.shape
+    array, shape = as_numbers(in_order(value, outputs)), outputs.shape
     if array.shape == shape:
         return array
     if array.squeeze().shape == tuple(length for length in shape if length != 1):

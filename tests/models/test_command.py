@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stochupd.core.errors import InputError, RunError
-from stochupd.models import command_logs
+from stochupd.models import command_logs, command_scratch
 from stochupd.models.command_template import Template
 from stochupd.models.record import Record
 from tests.models.own_helpers import eventually, is_gone, number_in, ready, run, table_of, write
@@ -65,6 +66,18 @@ def test_a_run_has_its_own_folder_with_the_filled_and_copied_files(tmp_path, mon
     np.testing.assert_array_equal(run(model, [0.1, 2])[0], [[0.1 * 3, 70], [6, 70]])
     assert table_of(tmp_path, **keys).other_inputs() == [tmp_path / "scripts/material.py"]
     assert not list(scratch.iterdir()) and not (tmp_path / "failed_runs").exists()
+
+
+def test_abandoned_folders_are_removed_and_those_in_use_are_not(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with command_scratch.scratch_folder() as in_use:
+        abandoned, foreign = Path(f"{in_use}-old"), tmp_path / "stochupd-other"
+        for folder in (in_use, abandoned, foreign):
+            write(folder, "big.odb", "")
+            os.utime(folder, (0, 0))
+        command_scratch._sweep.cache_clear()
+        with command_scratch.scratch_folder():
+            assert in_use.exists() and foreign.exists() and not abandoned.exists()
 
 
 def test_no_shell_reads_the_arguments(tmp_path):
