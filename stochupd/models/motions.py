@@ -1,5 +1,7 @@
 """Seeded synthetic excitations: a spectrum-compatible earthquake, and white noise."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stochupd.core.arrays import Array, Indices, stream
@@ -62,11 +64,12 @@ def _envelope(time: Array) -> Array:
     return np.minimum((share / 0.08) ** 2, 0.01 ** (np.maximum(share - 0.3, 0) / 0.7))
 
 
-def _brought_to_rest(motion: Array, envelope: Array) -> Array:
-    """``motion`` less the slow drift that would leave the ground moving or displaced."""
-    moments = np.vander(np.linspace(0, 1, len(motion)), 2).T
-    drifts = moments * envelope
-    return motion - np.linalg.solve(moments @ drifts.T, moments @ motion) @ drifts
+def _drift_remover(time: Array, envelope: Array) -> Callable[[Array], Array]:
+    """Takes out polynomials slower than the spectrum, which also leaves the ground at rest."""
+    degree = round(time[-1] / _PERIODS[-1]) - 1
+    moments = np.polynomial.legendre.legvander(2 * time / time[-1] - 1, degree).T
+    drifts = np.linalg.solve(moments * envelope @ moments.T, moments * envelope)
+    return lambda motion: motion - (moments @ motion) @ drifts
 
 
 def _match_spectrum(time: Array, rng: np.random.Generator) -> Array:
@@ -81,6 +84,7 @@ def _match_spectrum(time: Array, rng: np.random.Generator) -> Array:
     gains = restoring / (restoring - tuning**2) * np.sinc(frequencies * dt) ** 2
     gains /= type_ii_spectrum(_PERIODS)[:, None]
     envelope = _envelope(time)
+    without_drift = _drift_remover(time, envelope)
 
     def peaks(motion: Array) -> tuple[Array, Indices]:
         responses = np.fft.irfft(gains * np.fft.rfft(motion, padded))
@@ -90,7 +94,7 @@ def _match_spectrum(time: Array, rng: np.random.Generator) -> Array:
     in_band = (frequencies >= _BAND_HZ[0]) & (frequencies <= _BAND_HZ[1])
     amplitudes = in_band * np.exp(2j * np.pi * rng.random(len(frequencies)))
     for _ in range(_FILTERINGS):
-        motion = _brought_to_rest(envelope * np.fft.irfft(amplitudes)[:points], envelope)
+        motion = without_drift(envelope * np.fft.irfft(amplitudes)[:points])
         amplitudes /= np.interp(frequencies, 1 / _PERIODS[::-1], np.abs(peaks(motion)[0][::-1]))
 
     # Filtering stalls some 20 % from the target. Each peak is linear in the motion, though, so
@@ -103,5 +107,5 @@ def _match_spectrum(time: Array, rng: np.random.Generator) -> Array:
         effects = slopes @ wavelets.T
         effects += _CAUTION * np.diag(np.diag(effects))
         change = np.linalg.solve(effects, np.sign(heights) - heights) @ wavelets
-        motion = _brought_to_rest(motion + change, envelope)
+        motion = without_drift(motion + change)
     return motion
