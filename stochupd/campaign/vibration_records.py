@@ -32,7 +32,7 @@ from stochupd.methods.hierarchical.segments import Segment
 from stochupd.methods.hierarchical.synthetic import SyntheticRecord
 from stochupd.models.record import Record
 from stochupd.models.simulator import Simulator
-from stochupd.models.time_history import TimeHistory
+from stochupd.models.time_history import input_count
 
 _NOTES = 12
 
@@ -128,7 +128,7 @@ class VibrationRecord(DataFileTable):
         if isinstance(self.excitation, ExcitationTable):
             excitation = self.excitation.record_as(is_force(model))
         elif self.free_vibration:
-            excitation = model.loading.shape[1] if isinstance(model, TimeHistory) else 1
+            excitation = input_count(model)
         elif (given := self.excitation or model.excitation) is not None:
             excitation = given
         else:
@@ -175,25 +175,33 @@ class Source:
 
 
 class VibrationObservations(VibrationRecord):
-    """Give one of file, values, records and synthetic."""
+    """Give one of file, values and records, or a synthetic table."""
 
     records: list[VibrationRecord] | None = Field(None, min_length=1, max_length=MAX_SEGMENTS)
     """Records that differ in their keys, as [[observations.records]]. A key that a record leaves
     out is taken from [observations]."""
     synthetic: SyntheticVibration | None = None
-    """A record that the model makes itself, to try the method on a known answer."""
+    """A record that the model makes itself, to try the method on a known answer. It is used
+    where no measurement is given."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.one_of("file", "values", "records", "synthetic") == "synthetic":
-            for key in _given_keys(self):
-                raise ValueError(f"{key} is for measured records. Remove it, or synthetic.")
+        if self.stand_in is None:
+            self.one_of("file", "values", "records")
+        elif keys := list(_given_keys(self)):
+            raise ValueError(f"{keys[0]} is for measured records. Give their file, or remove it.")
         for record in self.records or ():
             record.one_of("file", "values")
         return self
 
+    @property
+    def stand_in(self) -> SyntheticVibration | None:
+        """The synthetic table, unless something was measured."""
+        measured = any(one is not None for one in (self.file, self.values, self.records))
+        return None if measured else self.synthetic
+
     def source(self, model: Simulator, rule: SegmentsTable | None, seed: int) -> Source:
-        if (made := self.synthetic) is not None:
+        if (made := self.stand_in) is not None:
             lengths = [("synthetic #1", made.points)] * made.segments
             return Source(made.first_excitation(model, seed), lengths, made.recipe, [])
         notes: list[str] = []

@@ -12,7 +12,7 @@ from stochupd.methods.hierarchical.hyper import Gaussian
 from stochupd.methods.hierarchical.synthetic import SyntheticRecord, white_noise
 from stochupd.models.record import Record
 from stochupd.models.simulator import Simulator
-from stochupd.models.time_history import TimeHistory
+from stochupd.models.time_history import input_count
 
 
 class TrueValueTable(Table):
@@ -74,7 +74,7 @@ class SyntheticVibration(Table):
         return max(1, round(self.duration / self.dt))
 
     def first_excitation(self, model: Simulator, seed: int) -> Record:
-        inputs = model.loading.shape[1] if isinstance(model, TimeHistory) else 1
+        inputs = input_count(model)
         values = white_noise(seed, self.points, np.empty(() if inputs == 1 else inputs), self.rms)
         return Record(values, self.dt, "the first synthetic segment's white noise")
 

@@ -28,6 +28,12 @@ LEVELS = (0.005, 0.025, 0.05, 0.5, 0.95, 0.975, 0.995)
 _PROBABILITIES = np.linspace(0, 1, 201)
 _STRETCH_POINTS, _STRETCH_BYTES = 1024, 64 << 20
 _COVARIANCE_BYTES = 256 << 20
+_DIMENSIONS = {
+    "mean": ("channel",),
+    "sd": ("channel",),
+    "quantiles": ("level", "channel"),
+    "covariance": ("channel", "other_channel"),
+}
 
 
 def reduce_samples(
@@ -117,7 +123,7 @@ def predict_draft(
             "simulate", lambda: {"values": context.map_rows(model, rows, model.block, "predict")}
         )["values"]
         _require_survivors(context, np.isfinite(values[:, 0]).sum())
-        variables = _scalar_statistics(values, weights, levels, outputs)
+        variables = _scalar_statistics(values, weights, levels, _fits_covariance(context, outputs))
         variables["outputs"] = (("sample", "channel"), values)
         kept = None
     dataset = xr.Dataset(
@@ -151,22 +157,13 @@ def _fits_covariance(context: Context, outputs: Outputs) -> bool:
 
 
 def _scalar_statistics(
-    values: Array, weights: Array, levels: Array, outputs: Outputs
+    values: Array, weights: Array, levels: Array, with_covariance: bool
 ) -> dict[str, Any]:
     values, weights = _living(values, weights)
-    small = 8 * len(outputs.channels) ** 2 <= _COVARIANCE_BYTES
-    found = reduce_samples(values[..., None], weights, levels, with_covariance=small)
+    found = reduce_samples(values[..., None], weights, levels, with_covariance=with_covariance)
     variables = {name: (_DIMENSIONS[name], one[..., 0]) for name, one in found.items()}
     distribution = _quantiles(values.T, weights, _PROBABILITIES)
     return variables | {"distribution": (("probability", "channel"), distribution)}
-
-
-_DIMENSIONS = {
-    "mean": ("channel",),
-    "sd": ("channel",),
-    "quantiles": ("level", "channel"),
-    "covariance": ("channel", "other_channel"),
-}
 
 
 def _signal_statistics(
@@ -194,11 +191,11 @@ def _signal_statistics(
     context.report("reducing")
     found = context.step("reduce", reduce)
     peak = found.pop("peak")
-    of_peaks = _scalar_statistics(peak, weights, levels, outputs)
+    of_peaks = _scalar_statistics(peak, weights, levels, with_covariance=False)
     return {
         **{name: ((*_DIMENSIONS[name], "time"), values) for name, values in found.items()},
         "peak": (("sample", "channel"), peak),
-        **{f"peak_{name}": one for name, one in of_peaks.items() if name != "covariance"},
+        **{f"peak_{name}": one for name, one in of_peaks.items()},
     }
 
 

@@ -176,9 +176,14 @@ class TimeHistory(Simulator):
         return systems
 
 
+def input_count(model: Simulator) -> int:
+    """How many signals excite a model: one, unless it is known to take several forces."""
+    return model.loading.shape[1] if isinstance(model, TimeHistory) else 1
+
+
 def _unsound(mass: Array, damping: Array, stiffness: Array) -> dict[int, str]:
     """The rows that are no structure, with the reason."""
-    finite = np.isfinite(mass + damping + stiffness).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(mass + damping + stiffness).all(axis=(1, 2)))
     masses, stiffnesses = (
         np.linalg.eigvalsh(np.where(finite[:, None, None], matrix, 0.0))
         for matrix in (mass, stiffness)

@@ -140,3 +140,40 @@ def test_scalar_outputs_another_model_moved_files_and_changed_code(tmp_path, mon
     assert "has changed since" in changed and "gave no result" in failed
     with pytest.raises(stochupd.RunError, match="max_failed"):
         result.predict(overrides=[*changes, "model.max_failed=0.01"], **options)
+
+
+def test_a_manifold_pins_what_depends_on_the_frequency_but_not_what_needs_the_mass(tmp_path):
+    shake = {"generated": "white_noise", "duration": 4, "dt": DT}
+    campaign = stochupd.Campaign(
+        method="manifold",
+        model={"builtin": "oscillator", "ground_motion": shake},
+        parameters={"mass": {"uniform": [1, 2]}, "stiffness": {"uniform": [50, 400]}},
+        observations={"synthetic": {"truth": {"mass": 1.5, "stiffness": 200}, "noise": 0.02}},
+        manifold={"starts": 4},
+    )
+    result = stochupd.open(stochupd.run(campaign, tmp_path / "run.zarr", workers=0).path)
+    options = {"samples": 200, "workers": 0}
+    shaken = result.predict({**shake, "seed": 2}, **options)
+    assert shaken["peak_sd"][0] < 0.01 * shaken["peak_mean"][0]
+    pushed = ["model={builtin='oscillator', response={forces=1}}"]
+    step = result.predict({"values": np.ones(20), "dt": DT}, overrides=pushed, **options)
+    # At the first instant, a unit force gives the acceleration 1/m.
+    assert step["mean"][0, 0] == pytest.approx(np.mean(1 / step["inputs"].sel(parameter="mass")))
+    assert step["sd"][0, 0] > 0.1 * step["mean"][0, 0]
+
+
+def test_a_calibrated_distribution_is_pushed_through_its_model_under_another_load(tmp_path):
+    observed = stats.norm(5, 0.5).ppf((np.arange(200) + 0.5) / 200)
+    (tmp_path / "model.py").write_text(MODEL)
+    campaign = stochupd.Campaign(
+        method="distribution",
+        model={"python": f"{tmp_path}/model.py:spring", "vectorized": True},
+        parameters={"k": {"normal": {"mean": [3, 7], "variance": 0.25}}, "load": 1},
+        observations={"values": observed[:, None]},
+        sampler={"particles": 100},
+    )
+    result = stochupd.open(stochupd.run(campaign, tmp_path / "run.zarr", workers=0).path)
+    force = result.predict(overrides=["parameters.load=3"], workers=0)
+    # The mean of 200 observations is known to 0.035, and so the force's to 0.1.
+    assert force["mean"][0] == pytest.approx(15, abs=0.2)
+    assert force["sd"][0] == pytest.approx(1.5, rel=0.1)

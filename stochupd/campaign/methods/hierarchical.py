@@ -11,7 +11,7 @@ from stochupd.campaign.priors import constants_of
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.campaign.vibration_records import SegmentsTable, VibrationObservations
 from stochupd.core.errors import InputError, suggest
-from stochupd.core.limits import MAX_PARAMETERS, MAX_SEARCHES
+from stochupd.core.limits import MAX_PARAMETERS, MAX_SEARCHES, MAX_VARYING_PARAMETERS
 from stochupd.core.table import Interval, NumberIsConstant, ParameterName, Table
 from stochupd.methods.hierarchical.misfit import require_grid
 from stochupd.methods.hierarchical.segments import require_enough, require_sound
@@ -121,15 +121,21 @@ class HierarchicalCampaign(MethodTables):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if all(one.uniform is None for one in self.parameters.values()):
+        varying = sum(one.uniform is not None for one in self.parameters.values())
+        if not varying:
             raise ValueError("parameters: all are constants. Give a range, as in uniform = [1, 2].")
+        if varying > MAX_VARYING_PARAMETERS:
+            raise ValueError(
+                f"parameters: {varying} vary, and the limit for a full covariance is "
+                f"{MAX_VARYING_PARAMETERS}. Make some of them constants."
+            )
         for name, one in self.initial_state.items():
             if one.uniform is None or name in self.parameters:
                 raise ValueError(
                     f"initial_state.{name}: give a range here, as in uniform = [-1, 1], or a "
                     "constant in [parameters], but not both."
                 )
-        if self.segments is not None and self.observations.synthetic is not None:
+        if self.segments is not None and self.observations.stand_in is not None:
             raise ValueError(
                 "segments: a synthetic record is cut where its parameters change. Set "
                 "observations.synthetic.segments and observations.synthetic.duration instead."

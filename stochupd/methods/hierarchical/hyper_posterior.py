@@ -19,13 +19,11 @@ from stochupd.methods.hierarchical.hyper import (
 )
 from stochupd.methods.hierarchical.unknowns import Unknowns
 
-_ROUNDS = 50
-
 
 def quantities(names: Sequence[str], hyper: Gaussian) -> Arrays:
     """``NAME_mean``, ``NAME_sd`` and ``rho_A_B``, of μ ``(..., d)`` and Σ ``(..., d, d)``."""
     deviations, correlations = deviations_and_correlations(hyper.covariance)
-    found = {}
+    found: Arrays = {}
     for index, name in enumerate(names):
         found |= {f"{name}_mean": hyper.mean[..., index], f"{name}_sd": deviations[..., index]}
     for one, other in combinations(range(len(names)), 2):
@@ -69,22 +67,17 @@ def approximate_draws(
     own, root = np.eye(size) - inverse @ covariance @ inverse.T, frame.root @ total_root
     lower, upper = unknowns.ranges
     law = stats.invwishart(segments + size - 2, segments * np.eye(size))
-    means, covariances, inside = [], [], []
-    for _ in range(_ROUNDS):
-        totals = law.rvs(count, random_state=rng).reshape(count, size, size)
-        values, directions = np.linalg.eigh(totals - own)
-        factors = root @ (directions * np.sqrt(np.maximum(values, 0.0))[:, None, :])
-        covariances.append(factors @ factors.transpose(0, 2, 1))
-        # The mean scatters with the estimates' own errors even where Σ has been cut to zero.
-        shifts = factors @ rng.standard_normal((count, size, 1))
-        errors = rng.multivariate_normal(np.zeros(size), own, count, check_valid="ignore")
-        means.append(best.mean + (shifts[..., 0] + errors @ root.T) / np.sqrt(segments))
-        modest = (np.linalg.norm(factors, axis=2) <= upper - lower).all(axis=1)
-        inside.append(unknowns.holds(means[-1]) & modest)
-        if np.sum(inside) >= count:
-            break
-    kept = np.argsort(~np.concatenate(inside), kind="stable")[:count]
-    return Gaussian(np.concatenate(means)[kept], np.concatenate(covariances)[kept])
+    totals = law.rvs(count, random_state=rng).reshape(count, size, size)
+    values, directions = np.linalg.eigh(totals - own)
+    factors = root @ (directions * np.sqrt(np.maximum(values, 0.0))[:, None, :])
+    # The mean scatters with the estimates' own errors even where Σ has been cut to zero.
+    shifts = (factors @ rng.standard_normal((count, size, 1)))[..., 0]
+    errors = rng.multivariate_normal(np.zeros(size), own, count, check_valid="ignore")
+    means = best.mean + (shifts + errors @ root.T) / np.sqrt(segments)
+    # With very few segments the tails have no moments, unless they end with the ranges.
+    widths = (upper - lower)[:, None]
+    factors *= widths / np.maximum(np.linalg.norm(factors, axis=2, keepdims=True), widths)
+    return Gaussian(np.clip(means, lower, upper), factors @ factors.transpose(0, 2, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,7 @@ class SyntheticRecord:
         return whole.cut(points), made["hidden"]
 
     def allowed(self, rows: Array) -> Mask:
-        return ((rows >= self.lower) & (rows <= self.upper)).all(axis=1)
+        return np.asarray(((rows >= self.lower) & (rows <= self.upper)).all(axis=1))
 
     def _make(self, context: Context) -> Arrays:
         seed, points = context.seed, len(self.first.values)

@@ -39,7 +39,7 @@ class Unknowns:
     def holds(self, rows: Array) -> Mask:
         """Which rows of parameters ``(n, d)`` lie within the ranges."""
         lower, upper = self.ranges
-        return ((rows >= lower) & (rows <= upper)).all(axis=1)
+        return np.asarray(((rows >= lower) & (rows <= upper)).all(axis=1))
 
     def scales(self, point: Array) -> Array:
         """A typical size of each unknown near ``point``, for the steps of finite differences."""
