@@ -72,8 +72,7 @@ def send(submission: Submission) -> str:
         create_store(store, {**submission.attributes, "status": "queued"})
     with writing(store) as writer:  # The lock keeps two submissions apart.
         require_no_job(store)
-        record = JobRecord.read(folder)
-        record.end_workers()
+        JobRecord.read(folder).end_workers_if_possible()
         folder.mkdir(exist_ok=True)
         name = driver_name(store)
         try:

@@ -1,12 +1,13 @@
 """The dashboard's page for the campaign's own progress."""
 
+import time
 from typing import Any
 
 from bokeh.document import Document
 from bokeh.layouts import column, gridplot
 from bokeh.models import ColumnDataSource, Div
 from bokeh.plotting import figure
-from distributed import Scheduler
+from distributed import Scheduler, SchedulerPlugin
 from distributed.dashboard import scheduler as pages
 from distributed.dashboard.components.scheduler import BOKEH_THEME, env
 from markupsafe import escape
@@ -29,6 +30,24 @@ _HEADLINE = {
     "workers": "workers: {}",
 }
 _REFRESH_MILLISECONDS = 1000
+#: The history keeps points at least this share of the run's age apart.
+_FINEST_SHARE = 0.002
+
+
+class _History(SchedulerPlugin):
+    """The progress since the start. Dask's own log of events reaches back only some minutes."""
+
+    name = "stochupd-history"
+
+    def __init__(self) -> None:
+        self.points: list[tuple[float, dict[str, Any]]] = []
+
+    def log_event(self, topic: str, msg: Any) -> None:
+        if topic == PROGRESS_TOPIC:
+            times = [moment for moment, _ in (*self.points[:1], *self.points[-2:])]
+            if len(times) == 3 and times[2] - times[1] < _FINEST_SHARE * (times[2] - times[0]):
+                self.points.pop()
+            self.points.append((time.time(), msg))
 
 
 def add_campaign_page() -> None:
@@ -37,7 +56,8 @@ def add_campaign_page() -> None:
 
 
 def link_campaign_page(scheduler: Scheduler) -> None:
-    """Put the page in the menu, which Dask keeps for each scheduler."""
+    """Start the page's history, and put the page in the scheduler's menu."""
+    scheduler.add_plugin(_History())
     pages.template_variables(scheduler)["pages"].insert(0, "campaign")
 
 
@@ -49,11 +69,12 @@ def _campaign_page(scheduler: Scheduler, extra: dict[str, Any], page: Document) 
         plot = figure(title=title, x_axis_type="datetime", x_axis_label="UTC", tools="")
         plot.step("time", key, source=history, mode="after", line_width=2)
         plots.append(plot)
+    recorded: Any = scheduler.plugins[_History.name]
     shown_until = 0.0
 
     def refresh() -> None:
         nonlocal shown_until
-        events = [event for event in scheduler.get_events(PROGRESS_TOPIC) if event[0] > shown_until]
+        events = [event for event in recorded.points if event[0] > shown_until]
         if not events:
             return
         shown_until, last = events[-1]

@@ -91,7 +91,7 @@ def rejection(what: str, reason: str) -> InputError | RunError:
     return InputError(f"SLURM rejected {what}:\n{reason}\nMend [cluster] or the site's profile.")
 
 
-def queued_jobs(user: str) -> list[Job]:
+def queued_jobs(user: int) -> list[Job]:
     """The jobs of ``user`` that have not ended, or whose processes are still being stopped."""
     listing = call("squeue", "--noheader", "--all", f"--user={user}", "--format=%A|%T|%L|%N|%r|%j")
     rows = (line.split("|", len(Job._fields) - 1) for line in listing.splitlines())

@@ -1,14 +1,14 @@
 """The folder ``STORE.slurm``: which jobs belong to a store, their scripts and their logs."""
 
-import getpass
 import json
 import os
-from dataclasses import asdict, dataclass, field, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from stochupd.core.errors import InputError
-from stochupd.execution.slurm.commands import Job, call, own_job, queued_jobs
+from stochupd.execution.slurm.commands import Job, SlurmError, call, own_job, queued_jobs
 from stochupd.io.atomic import write_json
 
 _TAIL_BYTES = 1500
@@ -42,7 +42,8 @@ def log_tail(log: Path) -> str:
 @dataclass(frozen=True)
 class JobRecord:
     folder: Path
-    user: str = field(default_factory=getpass.getuser)
+    #: The numeric id of the jobs' owner.
+    user: int | None = None
     #: The id and the name of the driver's job. SLURM uses ids again, so both must match.
     driver: str | None = None
     driver_name: str | None = None
@@ -63,7 +64,7 @@ class JobRecord:
 
     def updated(self, **changes: Any) -> Self:
         """Write the record with these changes."""
-        record = replace(self, **changes)
+        record = replace(self, user=os.getuid(), **changes)
         self.folder.mkdir(parents=True, exist_ok=True)
         entries = {key: value for key, value in asdict(record).items() if key != "folder"}
         write_json(self.folder / "jobs.json", entries)
@@ -71,10 +72,9 @@ class JobRecord:
 
     def taken_over(self, worker_name: str | None) -> Self:
         """The record once this process is the driver. An earlier driver's workers are ended."""
-        self.end_workers()
+        self.end_workers_if_possible()
         job = own_job()
         return self.updated(
-            user=getpass.getuser(),
             driver=job,
             driver_name=os.environ.get("SLURM_JOB_NAME"),
             submitted=self.submitted and job == self.driver,
@@ -88,7 +88,7 @@ class JobRecord:
 
     def jobs(self) -> Jobs:
         """Those of the record's jobs that SLURM still lists."""
-        listed = queued_jobs(self.user) if self.driver or self.worker_name else []
+        listed = [] if self.user is None else queued_jobs(self.user)
         drivers = (job for job in listed if (job.id, job.name) == (self.driver, self.driver_name))
         return Jobs(next(drivers, None), [job for job in listed if job.name == self.worker_name])
 
@@ -98,13 +98,21 @@ class JobRecord:
             self.ticket.unlink(missing_ok=True)
             call("scancel", f"--user={self.user}", f"--name={self.worker_name}")
 
+    def end_workers_if_possible(self) -> None:
+        """Workers that SLURM cannot be told to end do so themselves, for want of a scheduler."""
+        with suppress(SlurmError):
+            self.end_workers()
+
 
 def require_no_job(store: Path) -> None:
     """Refuse a store that a submitted job, other than this process's own, is going to write."""
     record = JobRecord.read(job_folder(store))
     if not record.submitted or record.driver == own_job():
         return
-    driver = record.jobs().driver
+    try:
+        driver = record.jobs().driver
+    except SlurmError:  # As for a store that was copied off its cluster. The lock still guards it.
+        return
     if driver is not None and driver.state != "COMPLETING":
         raise InputError(
             f"{store} belongs to SLURM job {driver.id}, which is {driver.state.lower()}. Wait for "

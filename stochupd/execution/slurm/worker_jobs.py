@@ -103,7 +103,7 @@ class JobCrew:
         self._settings = settings
         self._record = record
         self._roll = roll
-        self._connected = 0
+        self._connected = self._announced = 0
         #: Jobs in a row that were refused, or that ran without connecting.
         self._failures = 0
         self._joined = 0
@@ -119,7 +119,11 @@ class JobCrew:
         if time.monotonic() - self._looked_at < self._pause:
             return
         self._pause = min(1.3 * self._pause, _LONGEST_PAUSE_SECONDS)
-        if connected < self._settings.jobs * self._settings.cores:
+        wanted = self._settings.jobs * self._settings.cores
+        if connected != self._announced:
+            self._announced = connected
+            say(f"{connected} of {wanted} workers are connected.")
+        if connected < wanted:
             with suppress(SlurmError):  # The workers go on while SLURM's controller restarts.
                 self._replace_lost_jobs()
         self._looked_at = time.monotonic()
@@ -218,7 +222,4 @@ def jobs_executor(settings: ClusterTable, folder: Path) -> Iterator[Executor]:
             finally:
                 say(served.roll.describe())
     finally:
-        try:
-            record.end_workers()
-        except SlurmError as error:
-            say(f"The worker jobs could not be cancelled, and will end by themselves: {error}")
+        record.end_workers_if_possible()
