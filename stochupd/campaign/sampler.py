@@ -1,8 +1,8 @@
 """The ``[sampler]`` table."""
 
-from typing import Any, Self
+from typing import Any
 
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from stochupd.core.limits import MAX_CHAINS, MAX_MOVES, MAX_PARTICLES, MIN_PARTICLES
 from stochupd.core.table import Table
@@ -32,12 +32,6 @@ class SamplerTable(Table):
     """Stop, resumably, rather than evaluate a posterior's likelihood more often than this."""
     max_seconds: PositiveFloat | None = None
     """Stop, resumably, at the end of the stage in which a run has lasted this long."""
-
-    @model_validator(mode="after")
-    def _fixed_or_limited(self) -> Self:
-        if self.moves is not None and self.max_moves is not None:
-            raise ValueError("give moves (a fixed number) or max_moves (a limit), not both.")
-        return self
 
     def settings(self, **defaults: Any) -> SamplerSettings:
         """The keys that are set, else the preset's values, else the method's ``defaults``."""

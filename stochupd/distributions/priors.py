@@ -22,12 +22,15 @@ def _quartiles(name: str, prior: Any) -> Array:
     try:
         with np.errstate(all="ignore"):
             quartiles = np.array([_quantile(prior, level) for level in (0.25, 0.5, 0.75)], float)
-            prior.logpdf(quartiles[1]), prior.support()
+            # SciPy's newer discrete distributions have a logpdf too, which is infinite.
+            continuous = not np.isposinf(prior.logpdf(quartiles)).all()
     except (AttributeError, TypeError):
+        continuous = False
+    if not continuous:
         raise InputError(
             f"the prior of '{name}' is not a continuous SciPy distribution of one variable. "
             "Give one such as scipy.stats.uniform(0, 1)."
-        ) from None
+        )
     if quartiles.shape != (3,):
         raise InputError(f"the prior of '{name}' has several values. Give each its own name.")
     if not (np.isfinite(quartiles).all() and quartiles[0] < quartiles[2]):

@@ -62,13 +62,11 @@ class ModalLayout:
         self._frequencies = np.array([place[f"f{mode}"] for mode in numbers])
         self._shapes = np.array([place[name] for name in names], int).reshape(self.modes, -1)
 
-    def columns(self, modes: int) -> Indices:
-        """The channels of the first ``modes`` modes: their frequencies, then shape by shape."""
-        return np.concatenate([self._frequencies[:modes], self._shapes[:modes].ravel()])
-
     def outputs(self, modes: int) -> Outputs:
-        columns, outputs = self.columns(modes), self._outputs
-        return Outputs(*(tuple(x[i] for i in columns) for x in (outputs.channels, outputs.units)))
+        """The channels of the first ``modes`` modes: their frequencies, then shape by shape."""
+        columns = [*self._frequencies[:modes], *self._shapes[:modes].ravel()]
+        channels, units = self._outputs.channels, self._outputs.units
+        return Outputs(tuple(channels[i] for i in columns), tuple(units[i] for i in columns))
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """Frequencies ``(n, mode)`` and shapes ``(n, mode, sensor)`` of unit length."""
@@ -100,7 +98,7 @@ class ModalMisfit:
         counts = {"f": tests} | ({"phi": tests * (sensors - 1)} if sensors else {})
         self.terms = tuple(f"{kind}{mode + 1}" for kind in counts for mode in range(modes))
         self.counts = np.repeat(list(counts.values()), modes).astype(float)
-        self.scales = np.ones(len(self.terms))
+        self.scales: Array = np.ones(len(self.terms))
 
     def paired(self, outputs: Array, test: int) -> tuple[Indices, Array, Array]:
         """The model's mode for each measured one, its frequency and their MAC, ``(n, mode)`` each.

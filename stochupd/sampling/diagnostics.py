@@ -40,7 +40,7 @@ def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterat
             f"Only {distinct} of the {settings.particles} posterior particles are distinct. "
             f"{more_moves}, and check that the likelihood is not random."
         )
-    evaluations, undefined = sum(chain.state.cost for chain in chains)
+    evaluations, undefined = np.sum([chain.state.cost for chain in chains], axis=0)
     if undefined:
         yield (
             f"The log-likelihood was NaN in {undefined:,} of {evaluations:,} evaluations, which "
@@ -48,12 +48,14 @@ def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterat
         )
     for chain in arrived:
         first, last = chain.arrival or chain.state, chain.state
-        gap = abs(first.log_normaliser - last.log_normaliser)
+        # The stages fall short wherever the particles lag behind β, and the last pass mends that.
+        # Only an excess points to mass that the final particles lack.
+        gap = first.log_normaliser - last.log_normaliser
         if gap > 1 + 4 * np.sqrt(first.variance + last.variance):
             yield (
                 f"The stages gave a log evidence of {first.log_normaliser:.2f} and the last pass "
-                f"{last.log_normaliser:.2f}, further apart than their errors allow. A mode may "
-                "have been lost or found late. Use more particles."
+                f"{last.log_normaliser:.2f}, lower than their errors allow. A mode may have been "
+                "lost on the way. Use more particles."
             )
             break
 
@@ -62,12 +64,9 @@ def disagreement_warnings(names: Sequence[str], samples: Array) -> Iterator[str]
     """Chains ``(chain, draw, d)`` that differ by more than chance."""
     chains, draws, _ = samples.shape
     if chains > 1:
-        values = [r_hat(samples[..., column]) for column in range(len(names))]
-        if max(values) > 1.01 + 8 / draws:
-            yield (
-                f"The chains disagree: R-hat is {max(values):.3f} for {names[np.argmax(values)]}. "
-                "Use more particles."
-            )
+        worst, name = max((r_hat(samples[..., i]), name) for i, name in enumerate(names))
+        if worst > 1.01 + 8 / draws:
+            yield f"The chains disagree: R-hat is {worst:.3f} for {name}. Use more particles."
 
 
 def bound_warnings(prior: JointPrior, samples: Array) -> Iterator[str]:

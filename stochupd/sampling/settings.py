@@ -61,9 +61,11 @@ class SamplerSettings:
     @classmethod
     def of_preset(cls, chosen: dict[str, Any], defaults: dict[str, Any]) -> "SamplerSettings":
         """What the user has ``chosen``, else the preset's values, else a method's ``defaults``."""
+        if {"moves", "max_moves"} <= chosen.keys():
+            raise InputError("the sampler takes moves (a fixed number) or max_moves, not both.")
         preset = chosen.get("preset", defaults.get("preset", "adaptive"))
         # Whoever sets a limit on the moves wants them to adapt.
-        adapting = {"moves": None} if "max_moves" in chosen else {}
+        adapting: dict[str, Any] = {"moves": None} if "max_moves" in chosen else {}
         return cls(**(defaults | _PRESETS.get(preset, {}) | adapting | chosen))
 
     def expected_evaluations(self, dimension: int) -> int:

@@ -65,6 +65,9 @@ class ParametersObservations(ObservationsTable):
             raise ValueError("give the frequencies that go with the shapes.")
         if self.frequencies is not None:
             self.one_of("values", "frequencies", *([] if from_file else ["file"]))
+            for key in ObservationsTable.model_fields.keys() - {"file", "values"}:
+                if getattr(self, key) != ObservationsTable.model_fields[key].default:
+                    raise ValueError(f"{key} does not apply to frequencies and shapes. Remove it.")
         elif not self.given and self.synthetic is None:
             raise ValueError("give file, values, frequencies or a synthetic table.")
         return self
