@@ -4,8 +4,10 @@ import sys
 
 import numpy as np
 from scipy import stats
+from scipy.optimize import least_squares
 
 import stochupd
+from stochupd.campaign.campaign import tables_of
 from stochupd.campaign.models.table import TableModel
 from validation.common import WORKFLOWS, finished, print_table, scratch
 
@@ -32,6 +34,7 @@ def simulate(offset, slope):
         os.kill(os.getpid(), signal.SIGKILL)
     return [offset, offset + slope, offset + 2 * slope]
 """
+_FRAME = "opensees_frame/opensees_frame.toml"
 _DESIGN, _OBSERVED, _NOISE = np.array([[1, 0], [1, 1], [1, 2]]), np.array([0.4, 1.1, 1.5]), 0.2
 
 
@@ -100,10 +103,23 @@ def joists() -> None:
         _print_recovery("own_python_model", result.summary(), "Specimens", specimen_statistics())
 
 
+def least_squares_frame(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The frame's parameters and their deviations, from the same noisy shears without sampling."""
+    model = tables_of(stochupd.Campaign.load(WORKFLOWS / _FRAME)).study().model
+    start = np.array([320, 20, 0.03])
+    fit = least_squares(
+        lambda x: (model(x[None] * start)[0] / observed - 1) / 0.01, np.ones(3), diff_step=1e-3
+    )
+    return start * fit.x, start * np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)))
+
+
 def opensees() -> None:
-    with finished("opensees_frame/opensees_frame.toml") as result:
-        truth = {"yield_stress": 310.0, "base_stiffness": 12.0, "hardening": 0.02}
+    truth = {"yield_stress": 310.0, "base_stiffness": 12.0, "hardening": 0.02}
+    with finished(_FRAME) as result:
         _print_recovery("opensees_frame", result.summary(), "Truth", truth)
+        observed = result.tree["observed_data"]["outputs"].values[0]
+    rows = zip(truth, *least_squares_frame(observed), strict=True)
+    print_table("Least squares on the same data", ("Quantity", "Estimate", "Deviation"), rows)
 
 
 def _frequencies(stiffness: np.ndarray) -> np.ndarray:
