@@ -11,14 +11,15 @@ from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_FILE_BYTES
 from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
 from stochupd.io.motions import read_motion, read_source
+from stochupd.io.motions.plain import is_acceleration
 from stochupd.io.observations.sources import as_table, files_of_tests
 from stochupd.io.tables import NumericTable, TableOptions
 from stochupd.io.tables.clock import is_time_name, read_clock, time_column
-from stochupd.io.units import quantity_of
 from stochupd.io.variables import Variable, open_variables
 
 #: Fewer numbers than this do not look like a record unless they come with their times.
 _SHORTEST_RECORD = 200
+_FIGURES = ("min", "mean", "max")
 
 
 def inspect_file(
@@ -77,9 +78,7 @@ def _looks_like_record(table: NumericTable) -> bool:
     if times is not None and table.is_counter(times):
         times = None
     if any(table.names[one] for one in others):
-        name, units = table.names[others[0]], table.units[others[0]]
-        is_acceleration = quantity_of(units) == "acceleration" or name.lower().startswith("acc")
-        return len(others) == 1 and times is not None and is_acceleration
+        return len(others) == 1 and times is not None and is_acceleration(table, others[0])
     if times is not None:
         return len(others) == 1
     values = table.values[:, others]
@@ -89,9 +88,8 @@ def _looks_like_record(table: NumericTable) -> bool:
 
 def _figures(values: Any) -> dict[str, Any]:
     present = values[~np.isnan(values)]
-    figures = {"min": np.min, "mean": np.mean, "max": np.max}
     with np.errstate(all="ignore"):
-        found = {name: of(present) if present.size else None for name, of in figures.items()}
+        found = {name: getattr(present, name)() if present.size else None for name in _FIGURES}
     return {"missing": values.size - present.size, **found}
 
 
@@ -149,5 +147,5 @@ def _arrays(path: Path, kind: Kind, options: TableOptions) -> dict[str, Any]:
 def _figures_if_readable(variable: Variable) -> dict[str, Any]:
     """A variable that is complex, or too large to load, can still be listed."""
     if variable.is_complex or 8 * math.prod(variable.shape) > MAX_FILE_BYTES:
-        return dict.fromkeys(("missing", "min", "mean", "max"))
+        return dict.fromkeys(("missing", *_FIGURES))
     return _figures(variable.load())

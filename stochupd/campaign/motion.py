@@ -87,8 +87,8 @@ class MotionTable(DataFileTable):
             )
         times = first + self.resample * np.arange(int(steps) + 1)
         done.append(f"resampled from {dt:g} to {self.resample:g} s")
-        values = resample(values, dt, times, self.resample, smooth=False)
-        return Record(values, self.resample, ", ".join(done))
+        resampled = resample(values, dt, times, self.resample, smooth=False)
+        return Record(resampled, self.resample, ", ".join(done))
 
     def _source(self, force: bool) -> Record:
         if self.file is not None:

@@ -13,7 +13,7 @@ from stochupd.campaign.file import apply_overrides, read_toml, validate
 from stochupd.campaign.models.choice import AnyModel
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, RunError, suggest
-from stochupd.core.limits import MAX_PARAMETERS, MAX_SAMPLES
+from stochupd.core.limits import MAX_CSV_VALUES, MAX_PARAMETERS, MAX_SAMPLES
 from stochupd.core.table import NumberIsConstant, ParameterName, Table
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.start import start_executor
@@ -27,8 +27,6 @@ from stochupd.models.simulator import Simulator
 from stochupd.models.tally import Tally, counting
 
 _TRIALS = 20
-#: Beyond this many values, signals make too large a text file to read back.
-_CSV_VALUES = 10_000_000
 
 
 class _Parameter(Table):
@@ -66,10 +64,10 @@ def simulate_table(
     tables = _load(campaign, list(overrides))
     with threadpool_limits(1):
         model, rows = _model_and_rows(campaign, tables, read_table(inputs), remark)
-        if as_csv and len(rows) * np.prod(model.outputs.shape) > _CSV_VALUES:
+        if as_csv and len(rows) * np.prod(model.outputs.shape) > MAX_CSV_VALUES:
             raise InputError(
-                f"--out {out}: {len(rows):,} runs give more than {_CSV_VALUES:,} values, the limit "
-                "for a CSV file. Give a name that ends in .zarr."
+                f"--out {out}: {len(rows):,} runs give more than {MAX_CSV_VALUES:,} values, the "
+                "limit for a CSV file. Give a name that ends in .zarr."
             )
         with scratch_beside(out) as folder:
             draft, tally = _run(tables, model, rows, folder, out, workers, observer)

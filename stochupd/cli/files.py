@@ -85,7 +85,8 @@ def _table(found: Mapping[str, Any]) -> None:
 
 def _arrays(found: Mapping[str, Any]) -> None:
     print(f"Arrays: {found['format']}")
-    rows, labels = [], {}
+    rows = []
+    labels: dict[str, list[str]] = {}
     for one in found["variables"]:
         names = one["dimensions"] or [""] * len(one["shape"])
         axes = (f"{size} {name}".strip() for size, name in zip(one["shape"], names, strict=True))

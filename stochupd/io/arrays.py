@@ -1,10 +1,8 @@
 """Named arrays from .mat, .npy and .npz files. No pickle is ever loaded."""
 
 import math
-import struct
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -14,10 +12,9 @@ import numpy as np
 from stochupd.core.arrays import Arrays
 from stochupd.core.errors import InputError
 from stochupd.io.kinds import Kind, kind_of, require_hdf5
+from stochupd.io.mat_layout import check_mat_layout
 from stochupd.io.text import check_size, reading_as
 
-_MAT_HEADER_BYTES = 128
-_MAT_COMPRESSED = 15
 _NUMERIC_KINDS = "biufc"
 
 #: Names with arrays, dense or sparse.
@@ -51,9 +48,8 @@ def read_arrays(path: Path) -> Arrays:
 def _load_npy(path: Path, file: IO[bytes]) -> Any:
     npy = np.lib.format
     first_version = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(
-        file
-    )
+    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError(
             f"{path} holds pickled Python objects, which could run code when loaded. "
@@ -96,27 +92,12 @@ def _npz(path: Path) -> _Found:
 def _mat(path: Path) -> _Found:
     from scipy.io import loadmat
 
+    check_mat_layout(path)
     with path.open("rb") as file:
-        _check_unpacked_mat(path, file)
-        file.seek(0)
-        variables = loadmat(file, mat_dtype=False)
+        variables = loadmat(file)
     for name, value in variables.items():
         if not name.startswith("__"):
             yield from _unnest(name, value)
-
-
-def _check_unpacked_mat(path: Path, file: IO[bytes]) -> None:
-    """Add up the sizes that compressed variables declare, before any is unpacked."""
-    order = {b"IM": "<", b"MI": ">"}.get(file.read(_MAT_HEADER_BYTES)[-2:])
-    size = 0
-    while order and len(tag := file.read(8)) == 8:
-        kind, length = struct.unpack(f"{order}II", tag)
-        end = file.tell() + length
-        if kind == _MAT_COMPRESSED:
-            inner_tag = zlib.decompressobj().decompress(file.read(min(length, 4096)), 8)
-            size += struct.unpack(f"{order}II", inner_tag)[1]
-            check_size(path, size, " once unpacked")
-        file.seek(end)
 
 
 def _unnest(name: str, value: Any) -> _Found:

@@ -63,7 +63,8 @@ def write_netcdf(path: Path, dataset: "xr.Dataset") -> None:
     for name, variable in list(dataset.variables.items()):
         if variable.dtype.kind in "OT":
             dataset[name] = variable.copy(data=np.array(variable.values.tolist(), dtype=str))
-    for holder in (dataset, *dataset.variables.values()):
+    holders: list[Any] = [dataset, *dataset.variables.values()]
+    for holder in holders:
         holder.attrs = {
             key: value if type(value) in {int, float, str} else _as_text(value)
             for key, value in holder.attrs.items()

@@ -27,12 +27,12 @@ DATASET_KINDS = frozenset({Kind.NETCDF, Kind.NETCDF_HDF5, Kind.ZARR})
 
 _SIGNATURES = {
     b"\x93NUMPY": Kind.NPY,
-    b"MATLAB 7.3 MAT": Kind.MAT_HDF5,
-    b"MATLAB 5.0 MAT": Kind.MAT,
     b"CDF\x01": Kind.NETCDF,
     b"CDF\x02": Kind.NETCDF,
     b"\x89HDF\r\n": Kind.NETCDF_HDF5,
 }
+#: The version and the byte order that end the header of a .mat file.
+_MAT_VERSIONS = {b"\0\x01IM": Kind.MAT, b"\x01\0MI": Kind.MAT, b"\0\x02IM": Kind.MAT_HDF5}
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Office file. Save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
@@ -54,7 +54,7 @@ def kind_of(path: Path) -> Kind:
         return _kind_of_archive(path)
     # Version 4 of MATLAB's format has no signature, but starts with a small 32-bit integer.
     version_4 = path.suffix.lower() == ".mat" and head[:4].count(0) >= 2
-    return Kind.MAT if version_4 or head[124:] in {b"\0\x01IM", b"\x01\0MI"} else Kind.TEXT
+    return _MAT_VERSIONS.get(head[124:], Kind.MAT if version_4 else Kind.TEXT)
 
 
 def _kind_of_archive(path: Path) -> Kind:

@@ -76,6 +76,12 @@ def test_order_decides_only_where_names_cannot_and_says_so(tmp_path):
         read(path)
 
 
+def test_a_lone_column_can_be_one_test(tmp_path):
+    observed = read(save(tmp_path, "1.5\n4.5\n"))
+    assert observed.values.tolist() == [[1.5, 4.5]]
+    assert "one column as one test" in observed.notes[0]
+
+
 def test_inline_values():
     assert ObservationsTable(values=[1.5, 4.5]).read(MODES).values.tolist() == [[1.5, 4.5]]
     assert (

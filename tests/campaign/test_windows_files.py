@@ -16,11 +16,13 @@ from tests.io.files import save
     ],
 )
 def test_encodings_and_line_ends(tmp_path, encoding, title, line_end):
-    text = f'title = "{title}"\n[model]\nm\xa0= 1.5\n'.replace(
-        "\xa0", " " if "9" in encoding else "\xa0"
-    )
+    text = f'title = "{title}"\n[model]\nm = 1.5\n'
     path = save(tmp_path, text.replace("\n", line_end), encoding=encoding)
     assert read_toml(path) == {"title": title, "model": {"m": 1.5}}
+
+
+def test_no_break_spaces_from_a_web_page(tmp_path):
+    assert read_toml(save(tmp_path, "seed\xa0=\xa01\n")) == {"seed": 1}
 
 
 def test_a_doubtful_code_page_matters_only_outside_comments(tmp_path):

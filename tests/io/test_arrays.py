@@ -56,11 +56,23 @@ def test_mat_versions_4_and_7_3(tmp_path):
         file["s/data"], file["s/ir"], file["s/jc"] = sparse.data, sparse.indices, sparse.indptr
         file["s"].attrs["MATLAB_sparse"] = 2
     with (tmp_path / "new.mat").open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
     for name, variables in (("old.mat", ["m"]), ("new.mat", ["m", "s"])):
         arrays = read_arrays(tmp_path / name)
         assert list(arrays) == variables
         assert all(np.array_equal(one, MATRIX) for one in arrays.values())
+
+
+def test_no_damaged_byte_of_a_mat_file_crashes_the_reader(tmp_path):
+    content = {"s": {"a": MATRIX, "who": "me"}, "k": scipy.sparse.csc_array(MATRIX)}
+    savemat(tmp_path / "x.mat", content)
+    sound, refused = (tmp_path / "x.mat").read_bytes(), 0
+    for position in range(128, len(sound)):
+        try:
+            read_arrays(save(tmp_path, sound[:position] + b"\x19" + sound[position + 1 :], "x.mat"))
+        except InputError:
+            refused += 1
+    assert refused > 100
 
 
 def test_real_mat_files(data):

@@ -19,6 +19,7 @@ from stochupd.io.tables.table import fold, listing
 from stochupd.io.text import read_lines
 from stochupd.io.units import STANDARD_GRAVITY, find_unit, quantity_of, spellings
 
+_MOTIONS = {"acceleration", "velocity", "displacement"}
 #: No earthquake has been recorded beyond about 4 g.
 _PLAUSIBLE_PEAK = 5 * STANDARD_GRAVITY
 
@@ -62,7 +63,7 @@ def read_motion(
         series = _choose(path, source, column)
         format, notes = series.format, ()
     wanted = "force" if force else "acceleration"
-    found = {series.quantity, quantity_of(series.units)} - {"", None, wanted, "voltage"}
+    found = {series.quantity, quantity_of(series.units)} & (_MOTIONS - {wanted})
     if found and not (force and isinstance(series, PlainRecord)):
         stated = f" in {series.units}" if series.units else ""
         advice = "" if force else " Use the record's acceleration (.AT2 at PEER, ACC at ESM)."

@@ -16,6 +16,7 @@ from stochupd.io.tables.table import TableOptions
 
 _HEADER_LINES = 150
 _NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?)"
+_QUANTITIES = {"acc": "acceleration", "vel": "velocity", "disp": "displacement"}
 #: KiK-net numbers its directions: the borehole's first, then those at the surface.
 _KIK_NET = dict(zip("123456", ("NS1", "EW1", "UD1", "NS2", "EW2", "UD2"), strict=True))
 
@@ -29,8 +30,8 @@ class Component:
     load: Callable[[], Array]
     dt: float
     units: str
-    #: What the header says the values are.
-    quantity: str = "acceleration"
+    #: What the header says the values are, if it does.
+    quantity: str = ""
     #: The channel's number at its station.
     channel: int | None = None
 
@@ -60,6 +61,12 @@ class _File:
         return value
 
 
+def quantity_in(heading: str) -> str:
+    """Acceleration, velocity or displacement, whichever ``heading`` names first, or nothing."""
+    found = re.search(r"(?<![a-z])(acc|vel|disp)", heading.lower())
+    return _QUANTITIES[found[1]] if found else ""
+
+
 def read_components(path: Path, lines: Sequence[str]) -> list[Component]:
     """The components of a record in one of these formats. None in any other file."""
     file = _File(path, lines)
@@ -69,7 +76,7 @@ def read_components(path: Path, lines: Sequence[str]) -> list[Component]:
 def _peer(file: _File) -> list[Component]:
     """Three lines of titles, then ``NPTS= 4000, DT= .01 SEC`` or ``4000 0.01 NPTS, DT``."""
     sizes = file.find(r"^(?![#%]).*\bNPTS\b.*\bDT\b")
-    stated = file.find(r"^(?![#%])(\w+).* IN UNITS OF +(\S+?)[.,]?(?:\s|$)")
+    stated = file.find(r"^(?![#%])(.*) IN UNITS OF +(\S+?)[.,]?(?:\s|$)")
     if sizes is None:
         if stated is not None and file.find(r"^(PEER|PACIFIC ENGINEERING)\b"):
             raise InputError(
@@ -93,7 +100,7 @@ def _peer(file: _File) -> list[Component]:
             partial(read_series, file.path, file.lines, position + 1, count),
             file.positive(dt, "DT", position),
             stated[1][2] if stated else "",
-            stated[1][1].lower() if stated else "acceleration",
+            quantity_in(stated[1][1]) if stated else "",
         )
     ]
 
@@ -181,8 +188,8 @@ def _esm(file: _File) -> list[Component]:
     """Lines of ``KEY: value`` (the DYNA header of ESM and ITACA), then a value on each line."""
     if not (file.find(r"^EVENT_(NAME|ID):") and file.find(r"^(STATION_CODE|NDATA):")):
         return []
-    quantity = file.text(r"^DATA_TYPE:(.*)").lower() or "acceleration"
-    if "spectrum" in quantity:
+    data_type = file.text(r"^DATA_TYPE:(.*)")
+    if "spectrum" in data_type.lower():
         raise InputError(f"{file.path} holds a response spectrum. Use the record's ACC file.")
     points = int(file.positive(rf"^NDATA:\s*{_NUMBER}", "NDATA"))
     head = enumerate(islice(file.lines, _HEADER_LINES))
@@ -194,6 +201,6 @@ def _esm(file: _File) -> list[Component]:
             partial(read_series, file.path, file.lines, start, points),
             file.positive(rf"^SAMPLING_INTERVAL_S:\s*{_NUMBER}", "SAMPLING_INTERVAL_S"),
             file.text(r"^UNITS:(.*)"),
-            quantity,
+            quantity_in(data_type),
         )
     ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
+from stochupd.io.motions.formats import quantity_in
 from stochupd.io.tables.clock import agreed_step, read_clock, time_column
 from stochupd.io.tables.table import NumericTable, listing
 from stochupd.io.timing import UnevenTimes, time_step
@@ -17,7 +18,6 @@ ALL = "all"
 _SURELY_WRAPPED = 4
 _ROWS_TO_JUDGE = 30
 _STATED_UNITS = re.compile(r"\bunits?(?: of|\s{0,9}[=:,;\t])\s{0,9}[(\[]?([^\s,;()\[\]]+)", re.I)
-_NOT_ACCELERATION = {"vel": "velocity", "disp": "displacement"}
 
 
 class PlainRecord:
@@ -44,12 +44,7 @@ class PlainRecord:
         candidates = [one for one in table.numeric_columns if one != times]
         if len(candidates) > 1 and table.is_counter(candidates[0]):
             candidates = candidates[1:]
-        accelerations = [
-            one
-            for one in candidates
-            if quantity_of(table.units[one]) == "acceleration"
-            or table.names[one].lower().startswith("acc")
-        ]
+        accelerations = [one for one in candidates if is_acceleration(table, one)]
         if not candidates:
             raise InputError(f"{table.path} has no column of values besides its times.")
         if column is not None:
@@ -67,10 +62,7 @@ class PlainRecord:
             )
         self.values, self.dt = table.select([position + 1])[:, 0], read_clock(table, dt).dt
         self.name, self.units = table.names[position], table.units[position] or self.units
-        found = (
-            what for word, what in _NOT_ACCELERATION.items() if self.name.lower().startswith(word)
-        )
-        self.quantity = next(found, "")
+        self.quantity = quantity_in(self.name)
         self.layout = f"column {position + 1}" + (
             "" if times is None else f", times in {times + 1}"
         )
@@ -91,6 +83,14 @@ class PlainRecord:
                 "A record cannot have gaps; fill it in."
             )
         self.dt = read_clock(table, dt, taken=range(len(table.names))).dt
+
+
+def is_acceleration(table: NumericTable, position: int) -> bool:
+    """Whether the column's units or its name say so."""
+    return "acceleration" in (
+        quantity_of(table.units[position]),
+        quantity_in(table.names[position]),
+    )
 
 
 def _line_after_line(table: NumericTable) -> Array:

@@ -65,17 +65,23 @@ def tables_in(
     else:
         source = read_source(path, options)
         table = source if isinstance(source, NumericTable) else as_table(path, source)
-        if names is None and _has_signal_in_each_row(table, outputs):
-            notes.extend([*table.notes, "Took each row as the signal of a test."])
-            signals = table.take(range(len(table.names)))
-            yield from (NumericTable(path, ("",), ("",), row[:, None]) for row in signals)
+        if names is None and (reading := _turned_reading(table, outputs)):
+            notes.extend([*table.notes, reading])
+            block = Block(path, path.stem, table.format, table.take(range(len(table.names))))
+            yield from tables_of_block(block, outputs, False, notes)
         else:
             yield table
 
 
-def _has_signal_in_each_row(table: NumericTable, outputs: Outputs) -> bool:
-    lying = len(table.names) == outputs.points != len(table.values)
-    return lying and len(outputs.channels) == 1 and not any(table.names)
+def _turned_reading(table: NumericTable, outputs: Outputs) -> str | None:
+    """A note, if a table without names fits the outputs only with rows and columns swapped."""
+    (rows, columns), channels = table.values.shape, len(outputs.channels)
+    if any(table.names):
+        return None
+    if outputs.are_signals:
+        fits = channels == 1 and columns == outputs.points != rows
+        return "Took each row as the signal of a test." if fits else None
+    return "Took the one column as one test." if columns == 1 < rows == channels else None
 
 
 def as_table(path: Path, components: Sequence[Component]) -> NumericTable:

@@ -43,7 +43,9 @@ def build_table(rows: Rows, mark: str, format: str) -> NumericTable:
         for what, skipped in (("a title", titles), ("a footer", range(body.stop, len(rows.lines))))
         if skipped
     ]
-    if gaps := rows.lines[body[-1]] - rows.lines[body[0]] + 1 - len(body):
+    # In a table of one column, a blank line below the header may be a value that was lost.
+    top = body.start - (width == 1 and header.height > 0)
+    if gaps := rows.lines[body[-1]] - rows.lines[top] - (body[-1] - top):
         notes.append(f"Left out {gaps:,} blank or comment {rows.word}(s) among the numbers.")
     used = np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()
     named = [position for position, name in enumerate(header.headings) if name]

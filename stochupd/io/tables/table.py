@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import Literal
 
@@ -68,9 +69,9 @@ class NumericTable:
     @cached_property
     def numeric_columns(self) -> list[int]:
         """The positions of the columns that hold a number, or something that is meant as one."""
-        numeric = np.isfinite(self.values).any(axis=0)
-        numeric[[one for one, (_, text) in self.texts.items() if looks_numeric(text)]] = True
-        return np.flatnonzero(numeric).tolist()
+        numeric = np.flatnonzero(np.isfinite(self.values).any(axis=0)).tolist()
+        meant = [position for position, (_, text) in self.texts.items() if looks_numeric(text)]
+        return sorted({*numeric, *meant})
 
     def place(self, row: int) -> str:
         """What the user calls the row at this position."""
@@ -159,7 +160,7 @@ class NumericTable:
             f"{self.place(row)} (cut short)"
             if self.lacking and row == len(absent) - 1
             else f"{self.place(row)} (column "
-            f"{listing([self.label(positions[one]) for one in np.flatnonzero(absent[row])])})"
+            f"{listing(list(map(self.label, compress(positions, absent[row]))))})"
             for row in rows[:_SHOWN]
         ]
         more = f" and {len(rows) - _SHOWN:,} more" if len(rows) > _SHOWN else ""

@@ -94,6 +94,7 @@ def test_what_is_left_out_is_noted(tmp_path):
         "Left out line 6 as a footer.",
         "Left out 1 blank or comment line(s) among the numbers.",
     )
+    assert "1 blank" in read_table(save(tmp_path, "f1\n\n1.5\n2.5\n")).notes[0]
 
 
 @pytest.mark.parametrize("gap", ["", "NaN", "n/a", "#DIV/0!", "inf", "1e999", "-", "*****"])
