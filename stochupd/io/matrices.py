@@ -15,7 +15,10 @@ from stochupd.io.text import read_text, reading_as
 
 #: Room for a matrix that was printed with six digits.
 _ASYMMETRY = 1e-5
-_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
+_REAL = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
+_VALUES = {"real": _REAL, "double": _REAL, "integer": r"[-+]?\d+"}
+#: Fortran's exponent letter, and the plus signs that SciPy refuses.
+_PLAIN_NUMBER = str.maketrans("dD", "ee", "+")
 
 
 class MatrixFile:
@@ -102,36 +105,51 @@ def _matrix_market(path: Path) -> Array:
             "file, such as '%%MatrixMarket matrix coordinate real symmetric'. Add it, or save the "
             "matrix in one of those formats."
         )
-    content = (_FORTRAN_EXPONENT.sub("e", text) + "\n").encode()
     with reading_as(path, "Matrix Market"):
-        rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(content))
-        _check_dofs(f"{path}: the matrix", max(rows, columns))
-        if field == "pattern":
-            raise InputError(f"{path} holds a pattern without values. Export the values too.")
-        if min(rows, columns) == 0 or (symmetry != "general" and rows != columns):
-            raise ValueError(f"a {symmetry} matrix cannot be {rows} × {columns}")
-        if layout == "coordinate" and entries > len(content):
-            raise ValueError(f"it is too short for the {entries:,} entries that it declares")
-        _check_numbers(path, content)
-        found = mmread(io.BytesIO(content))
+        rows, columns, entries, layout, field, symmetry = mminfo(io.StringIO(text + "\n"))
+    _check_dofs(f"{path}: the matrix", max(rows, columns))
+    if field not in _VALUES or symmetry not in {"general", "symmetric"} or not rows * columns:
+        raise InputError(
+            f"{path} holds a {rows} × {columns} {field} {symmetry} matrix. Export real values, "
+            "as a general or a symmetric matrix."
+        )
+    if symmetry == "symmetric" and rows != columns:
+        raise InputError(f"{path} is called symmetric, but is {rows} × {columns}. Export it again.")
+    if (layout, symmetry) == ("array", "symmetric"):
+        entries = rows * (rows + 1) // 2
+    lines = _entry_lines(path, text, layout, field)
+    if len(lines) != entries:
+        raise InputError(
+            f"{path} has {len(lines):,} entries, but its header calls for {entries:,}. "
+            "It may be cut short; export it again."
+        )
+    size = f"{rows} {columns}" if layout == "array" else f"{rows} {columns} {entries}"
+    plain = "\n".join([f"%%MatrixMarket matrix {layout} real {symmetry}", size, *lines, ""])
+    with reading_as(path, "Matrix Market"):
+        found = mmread(io.StringIO(plain))
     if layout == "array":
         return np.asarray(found)
-    if symmetry != "general":
-        # The stored entries come first, and their mirror images after them.
-        above = np.sign(found.col[:entries].astype(int) - found.row[:entries])
-        if (above > 0).any() and (above < 0).any():
-            raise InputError(
-                f"{path} is called symmetric but has entries in both triangles, which would count "
-                "twice. Write 'general' in its first line."
-            )
+    # The stored entries come first, and their mirror images after them.
+    row, column = found.row[:entries], found.col[:entries]
+    if symmetry == "symmetric" and (row < column).any() and (row > column).any():
+        raise InputError(
+            f"{path} is called symmetric but has entries in both triangles, which would count "
+            "twice. Write 'general' in its first line."
+        )
     return found.toarray()
 
 
-def _check_numbers(path: Path, content: bytes) -> None:
-    """SciPy reads '1,5' as 1 without a word."""
-    if found := re.search(rb"^(?![ \t]*%)[-+\d.eE \t]*[^-+\d.eE\s].*", content, re.MULTILINE):
-        line = content.count(b"\n", 0, found.start()) + 1
-        raise InputError(
-            f"{path}, line {line}: '{found[0].decode()[:60]}' is not a row of numbers. "
-            "Use decimal points, and spaces between the numbers."
-        )
+def _entry_lines(path: Path, text: str, layout: str, field: str) -> list[str]:
+    """The lines after the header, checked, since SciPy reads '1,5' as 1 without a word."""
+    indices = r"\d+\s+\d+\s+" if layout == "coordinate" else ""
+    entry = re.compile(indices + _VALUES[field], re.ASCII)
+    expected = f"a row, a column and one {field} number" if indices else f"one {field} number"
+    numbered = enumerate(map(str.strip, text.split("\n")), 1)
+    lines = [(number, line) for number, line in numbered if line and not line.startswith("%")][1:]
+    for number, line in lines:
+        if not entry.fullmatch(line):
+            raise InputError(
+                f"{path}, line {number}: '{line[:60]}' is not {expected}. "
+                "Use decimal points, and a line for each entry."
+            )
+    return [line.translate(_PLAIN_NUMBER) for _, line in lines]

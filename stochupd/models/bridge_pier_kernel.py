@@ -132,7 +132,7 @@ def change_branch(state: Array, lane: int) -> None:
 @inlined
 def change_branches(state: Array, flags: int) -> None:
     while flags:
-        change_branch(state, trailing_zeros(flags))
+        change_branch(state, trailing_zeros(flags))  # type: ignore[call-arg]
         flags &= flags - 1
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stochupd.core.arrays import Array
+from stochupd.core.arrays import Array, Indices
 from stochupd.core.errors import InputError
 from stochupd.models.definiteness import is_definite, is_semidefinite
 from stochupd.models.simulator import Columns, Outputs, Simulator
@@ -111,7 +111,7 @@ class _ClosedForm:
 class _Batched:
     """A small structure with mass everywhere: the eigenvalues of Rᵀ K R, where Rᵀ M R = I."""
 
-    def __init__(self, structure: LinearStructure, sensors: Array) -> None:
+    def __init__(self, structure: LinearStructure, sensors: Indices) -> None:
         self.mass, self.stiffness, self.sensors = structure.mass, structure.stiffness, sensors
         self.root = None
         if not self.mass.terms:  # A constant mass is divided out once.
@@ -147,7 +147,9 @@ def _inverse_root(mass: Array) -> Array:
 class _RowByRow:
     """Any structure: large, with massless degrees of freedom, or free to move as a rigid body."""
 
-    def __init__(self, structure: LinearStructure, sensors: Array, modes: int, rigid: int) -> None:
+    def __init__(
+        self, structure: LinearStructure, sensors: Indices, modes: int, rigid: int
+    ) -> None:
         self.structure, self.sensors, self.modes, self.rigid = structure, sensors, modes, rigid
         # Springs in proportion to the masses hold a free structure, and add `shift` to each ω².
         self.shift = _first_elastic_eigenvalue(structure, rigid) if rigid else 0.0

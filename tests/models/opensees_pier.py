@@ -31,19 +31,10 @@ def build(factors, record):
     ops.pattern("UniformExcitation", 1, 1, "-accel", 1)
 
 
-def analyse(
-    factors,
-    record,
-    dt,
-    steps,
-    *,
-    loops=False,
-    system="FullGeneral",
-    algorithm=("Newton",),
-    tolerance=1e-10,
-):
+def analyse(factors, record, dt, steps, *, loops=False, algorithm="Newton", balance=1e-10):
     """``(channel, time)``: the acceleration, and with ``loops`` the other four channels.
 
+    ``balance`` is the force that may stay unbalanced, relative to the pier's yield force.
     All steps run in one call and are recorded in binary, so that no time is lost in Python.
     """
     build(factors, record)
@@ -56,9 +47,9 @@ def analyse(
         ]
     ops.constraints("Plain")
     ops.numberer("Plain")
-    ops.system(system)
-    ops.test("NormUnbalance", tolerance * 3374.0, 50)
-    ops.algorithm(*algorithm)
+    ops.system("ProfileSPD")
+    ops.test("NormUnbalance", balance * 3374.0, 50)
+    ops.algorithm(algorithm)
     ops.integrator("Newmark", 0.5, 0.25)
     ops.analysis("Transient")
     with tempfile.TemporaryDirectory() as folder:
