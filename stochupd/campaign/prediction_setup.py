@@ -112,7 +112,10 @@ def _stored_tables(store: Path, attributes: Mapping[str, Any]) -> MethodTables:
         )
     try:
         schema = method_class(attributes["method"])
-        return validate(schema, attributes["campaign"], Path.cwd(), str(store))
+        # The store may have left the cluster that made it. --set cluster.kind=slurm goes back.
+        cluster = {**attributes["campaign"].get("cluster", {}), "kind": "local"}
+        tables = {**attributes["campaign"], "cluster": cluster}
+        return validate(schema, tables, Path.cwd(), str(store))
     except InputError as error:
         raise InputError(f"{error} {_MOVED}") from None
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from bokeh.document import Document
 from bokeh.layouts import column, gridplot
-from bokeh.models import ColumnDataSource, Div
+from bokeh.models import ColumnDataSource
+from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
 from distributed import Scheduler, SchedulerPlugin
 from distributed.dashboard import scheduler as pages
@@ -52,7 +53,7 @@ class _History(SchedulerPlugin):
 
 def add_campaign_page() -> None:
     """Give the schedulers that this process starts from now on the page ``/campaign``."""
-    pages.applications["/campaign"] = _campaign_page  # type: ignore[assignment]
+    pages.applications["/campaign"] = _campaign_page
 
 
 def link_campaign_page(scheduler: Scheduler) -> None:
@@ -64,7 +65,7 @@ def link_campaign_page(scheduler: Scheduler) -> None:
 def _campaign_page(scheduler: Scheduler, extra: dict[str, Any], page: Document) -> None:
     history = ColumnDataSource({key: [] for key in ("time", *_PLOTS)})
     headline = Div(text="<h2>starting</h2>")
-    plots = []
+    plots: list[Any] = []
     for key, title in _PLOTS.items():
         plot = figure(title=title, x_axis_type="datetime", x_axis_label="UTC", tools="")
         plot.step("time", key, source=history, mode="after", line_width=2)
@@ -89,7 +90,7 @@ def _campaign_page(scheduler: Scheduler, extra: dict[str, Any], page: Document) 
         history.stream({"time": [1000 * moment for moment, _ in events], **points})
 
     refresh()
-    grid = gridplot(plots, ncols=2, sizing_mode="stretch_both", toolbar_location=None)  # type: ignore[arg-type]
+    grid = gridplot(plots, ncols=2, sizing_mode="stretch_both", toolbar_location=None)
     page.add_root(column(headline, grid, sizing_mode="stretch_both", margin=10))
     page.add_periodic_callback(refresh, _REFRESH_MILLISECONDS)
     page.title = "stochupd: campaign"

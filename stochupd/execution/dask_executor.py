@@ -151,7 +151,7 @@ class DaskExecutor:
             while first < len(items) or flight.tasks:
                 workers = self.workers
                 room = _TASKS_PER_WORKER * max(workers, 1) - len(flight.tasks)
-                batches = {}
+                batches: dict[int, bytes] = {}
                 while first < len(items) and len(batches) < room:
                     size = even or pace.batch(len(items) - first, workers)
                     batches[first] = cloudpickle.dumps(items[first : first + size])
@@ -174,6 +174,7 @@ class _Flight:
     def __init__(self, client: Client, name: str, token: str) -> None:
         self.tasks: dict[int, tuple[Future, int]] = {}
         self._client = client
+        self._loop: Any = client.loop
         self._name = name
         self._token = token
         # The dashboard calls a task by what precedes the first hyphen of its key.
@@ -187,9 +188,7 @@ class _Flight:
         futures = self._client.map(run_batch, list(batches.values()), key=keys, token=self._token)
         for (start, batch), future in zip(batches.items(), futures, strict=True):
             self.tasks[start] = future, len(batch)
-            asyncio.run_coroutine_threadsafe(
-                self._fetch(start, future), self._client.loop.asyncio_loop
-            )
+            asyncio.run_coroutine_threadsafe(self._fetch(start, future), self._loop.asyncio_loop)
 
     async def _fetch(self, start: int, future: Future) -> None:
         try:
@@ -199,7 +198,7 @@ class _Flight:
 
     def arrivals(self, timeout: float) -> list[tuple[int, list[Done], int]]:
         """The finished tasks: first index, results, and the bytes that went there and back."""
-        found = []
+        found: list[tuple[int, list[Done], int]] = []
         with suppress(Empty):
             while True:
                 start, outcome = self._arrived.get(timeout=timeout)

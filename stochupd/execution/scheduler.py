@@ -50,10 +50,9 @@ class Served:
     cluster: Any
     client: Client
     roll: Roll
-    security: Security
 
     def connection(self, *, interface: str | None, on_loopback: bool = False) -> Connection:
-        keys = self.security.tls_ca_file, self.security.tls_worker_key
+        keys = self.cluster.security.tls_ca_file, self.cluster.security.tls_worker_key
         return Connection(self.cluster.scheduler_address, *keys, interface, on_loopback)
 
 
@@ -82,17 +81,17 @@ def serving(build: Callable[[Security], SpecCluster]) -> Iterator[Served]:
         stack.enter_context(dask.config.set(DASK_CONFIG))
         stack.enter_context(_silenced("distributed", "bokeh", "tornado", "asyncio"))
         add_campaign_page()
-        security = Security.temporary()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
-            cluster = build(security)
+            cluster: Any = build(Security.temporary())
         stack.callback(_close, cluster)
         link_campaign_page(cluster.scheduler)
         cluster.scheduler.add_plugin(roll := Roll(), name="stochupd-roll")
         client = Client(cluster, set_as_default=False, direct_to_workers=True)
         stack.callback(_close, client)
+        assert client.scheduler_comm is not None
         client.scheduler_comm.interval = _HOLD_BACK_SECONDS
-        yield Served(cluster, client, roll, security)
+        yield Served(cluster, client, roll)
 
 
 def bare_cluster(host: str, security: Security) -> LocalCluster:

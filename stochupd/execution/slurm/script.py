@@ -64,7 +64,7 @@ def driver_script(cluster: ClusterTable, name: str, log: Path, arguments: Sequen
 
 def worker_script(cluster: ClusterTable, name: str, folder: Path, ticket: Path) -> str:
     """A job whose workers join the scheduler that ``ticket`` names."""
-    options = {
+    options: dict[str, object] = {
         "partition": cluster.partition,
         "ntasks": 1,
         "cpus-per-task": cluster.cores,

@@ -69,7 +69,11 @@ class _WorkerJob(SLURMJob):
 
 
 class _JobCluster(SLURMCluster):
-    job_cls = _WorkerJob
+    job_cls: Any = _WorkerJob
+
+    def _new_worker_name(self, worker_number: int) -> str:
+        """Dask would give a replacement the name of the job that ended, and so not start it."""
+        return uuid.uuid4().hex
 
     def _get_worker_security(self, security: Security) -> None:
         """The key goes to the workers in their ticket, and into no other file."""
