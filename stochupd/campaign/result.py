@@ -1,6 +1,7 @@
 """A store, as users meet it in Python."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -86,6 +87,20 @@ class Result:
         prediction, _ = predict(self.path, campaign or self._campaign, request)
         self.__dict__.pop("tree", None)  # The store may have a new group.
         return prediction
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> Path:
+        """Write the HTML report, by default beside the store, and return where it went."""
+        from stochupd.campaign.reporting import write_report
+
+        written, failures = write_report(self.path, None if path is None else Path(path))
+        for failure in failures:
+            warnings.warn(failure, stacklevel=2)
+        return written
+
+    def _repr_html_(self) -> str:
+        from stochupd.campaign.reporting import notebook_html
+
+        return notebook_html(self.path)
 
     def __repr__(self) -> str:
         summary = self.summary()

@@ -9,10 +9,12 @@ from scipy.linalg import solve_triangular
 
 from stochupd.core.arrays import Array
 
-# Principal components with less than this share of the first one's variance are left out.
-_NEGLIGIBLE = 1e-6
+# No direction is resolved more finely than this share of the observations' largest scatter.
+_FINEST = 1e-3
 # The kernel's least variance, as a share of the observations' own along each component.
 _FLOOR = 1e-4
+# Components beyond the varying parameters hold the model's curvature, and the noise.
+_SPARE_COMPONENTS = 2
 _PAIRS_AT_ONCE = 1 << 20
 
 
@@ -21,50 +23,73 @@ class KernelDensity:
     """The density of the observations' leading principal components.
 
     The simulated points are drawn toward their mean by just what the kernel adds, so the estimate
-    has the sample's own covariance, plus the noise, whatever the bandwidth.
+    has the sample's own covariance, plus the noise, whatever the bandwidth. Along the other
+    components only the means are compared. That is where an unknown constant may show.
     """
 
     centre: Array
-    #: ``(feature, component)``: features to whitened components.
+    #: ``(feature, component)``: features to whitened leading components, and to all the others.
     projection: Array
+    remainder: Array
     #: ``(observation, component)``.
     observed: Array
+    varying: int
 
     @classmethod
-    def of(cls, observed: Array, components: int) -> Self:
-        """From features ``(observation, ...)``, keeping at most ``components``."""
+    def of(cls, observed: Array, varying: int) -> Self:
+        """From features ``(observation, ...)``, of a model with ``varying`` random parameters."""
         flat = observed.reshape(len(observed), -1)
-        centre, deviation = flat.mean(axis=0), flat.std(axis=0)
-        varies = deviation > 1e-9 * np.abs(centre)
-        scale = np.divide(1.0, deviation, out=np.zeros_like(deviation), where=varies)
-        _, singular, directions = np.linalg.svd((flat - centre) * scale, full_matrices=False)
-        kept = min(components, int(np.sum(singular**2 > _NEGLIGIBLE * singular[0] ** 2)))
-        projection = scale[:, None] * directions[:kept].T / singular[:kept] * math.sqrt(len(flat))
-        return cls(centre, projection, (flat - centre) @ projection)
+        centre = flat.mean(axis=0)
+        deviation = np.maximum(flat.std(axis=0), _FINEST**2 * np.abs(centre))
+        scale = np.divide(1.0, deviation, out=np.zeros_like(deviation), where=deviation > 0)
+        standard = (flat - centre) * scale
+        variances, directions = np.linalg.eigh(standard.T @ standard / len(flat))
+        variances = np.maximum(variances[::-1], _FINEST**2 * variances[-1])
+        directions = scale[:, None] * directions[:, ::-1]
+        kept = min(varying + _SPARE_COMPONENTS, max(varying, len(flat) // 4))
+        projection = directions[:, :kept] / np.sqrt(variances[:kept])
+        remainder = directions[:, kept:] / math.sqrt(variances[kept:].sum())
+        return cls(centre, projection, remainder, (flat - centre) @ projection, varying)
 
     def __call__(self, simulated: Array, noise: Array) -> float:
         """The log-likelihood, given features ``(sample, ...)`` and their noise's deviation."""
         flat = simulated.reshape(len(simulated), -1)
-        points = (flat[np.isfinite(flat).all(axis=1)] - self.centre) @ self.projection
-        count, size = points.shape
-        if count <= size:
+        worked = flat[np.isfinite(flat).all(axis=1)]
+        if len(worked) <= self.projection.shape[1]:
             return -math.inf
-        mean = points.mean(axis=0)
-        points -= mean
-        # Silverman's rule for the squared bandwidth, as a share of the covariance.
-        share = (4 / ((size + 2) * count)) ** (2 / (size + 4))
-        scaled = self.projection * np.reshape(noise, (-1, 1))
-        kernel = share * points.T @ points / count + scaled.T @ scaled + _FLOOR * np.eye(size)
-        factor = np.linalg.cholesky(kernel)
+        mean = worked.mean(axis=0)
+        points = (worked - mean) @ self.projection
+        share, factor = self._kernel(points, noise)
         centres = solve_triangular(factor, points.T * math.sqrt(1 - share), lower=True)
-        targets = solve_triangular(factor, (self.observed - mean).T, lower=True).T
-        half_norms = np.square(centres).sum(axis=0) / 2
-        total = -np.square(targets).sum() / 2
-        for part in np.array_split(targets, math.ceil(len(targets) * count / _PAIRS_AT_ONCE)):
-            exponents = part @ centres - half_norms
-            peak = exponents.max(axis=1, keepdims=True)
-            exponents -= peak
-            total += peak.sum() + np.log(np.exp(exponents, out=exponents).sum(axis=1)).sum()
+        offsets = self.observed - (mean - self.centre) @ self.projection
+        total = _log_kernel_sums(solve_triangular(factor, offsets.T, lower=True).T, centres)
+        each = np.log(np.diag(factor) * math.sqrt(2 * math.pi)).sum()
+        each += np.square((mean - self.centre) @ self.remainder).sum() / 2
         # Failed runs stay in the count: the mass that they stand for explains no observation.
-        each = np.log(np.diag(factor)).sum() + size / 2 * math.log(2 * math.pi)
-        return float(total - len(targets) * (each + math.log(len(flat))))
+        return float(total - len(self.observed) * (each + math.log(len(flat))))
+
+    def _kernel(self, points: Array, noise: Array) -> tuple[float, Array]:
+        """The kernel's share of the centred ``points``' covariance, and its Cholesky factor."""
+        count, size = points.shape
+        # Twice Silverman's: smoothing costs no variance here, and ragged tails would inflate it.
+        share = min(2 * (4 / ((size + 2) * count)) ** (2 / (size + 4)), 0.9)
+        covariance = points.T @ points / count
+        scaled = self.projection * np.reshape(noise, (-1, 1))
+        errors = scaled.T @ scaled
+        # Beyond the varying parameters, what the model does not produce is error.
+        unexplained = 1 - np.diag(covariance + errors)
+        unexplained[: self.varying] = 0
+        floor = np.diag(np.maximum(unexplained, _FLOOR))
+        return share, np.linalg.cholesky(share * covariance + errors + floor)
+
+
+def _log_kernel_sums(targets: Array, centres: Array) -> float:
+    """Σ_i log Σ_m exp(−|target_i − centre_m|²/2), for ``(i, axis)`` and ``(axis, m)``."""
+    half_norms = np.square(centres).sum(axis=0) / 2
+    total = -np.square(targets).sum() / 2
+    for part in np.array_split(targets, math.ceil(len(targets) * len(half_norms) / _PAIRS_AT_ONCE)):
+        exponents = part @ centres - half_norms
+        peak = exponents.max(axis=1, keepdims=True)
+        exponents -= peak
+        total += peak.sum() + np.log(np.exp(exponents, out=exponents).sum(axis=1)).sum()
+    return float(total)

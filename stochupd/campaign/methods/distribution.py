@@ -25,6 +25,7 @@ from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_CANDIDATES, MAX_PARAMETERS
 from stochupd.core.table import NumberIsConstant, ParameterName
+from stochupd.methods.distribution.budget import default_pool_size
 from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.observing import Synthetic, require_scatter
 from stochupd.methods.distribution.pool import Pool, Region
@@ -65,8 +66,8 @@ class DistributionCampaign(MethodTables):
     simulation: SimulationTable = SimulationTable()
     """How the simulator runs are spent."""
     sampler: SamplerTable = SamplerTable()
-    """The sampler. With the direct strategy its defaults are 500 particles (150 for signals), at
-    most 12 moves (6) and no last pass."""
+    """The sampler. With bhattacharyya or direct, its defaults are 500 particles and at most 12
+    moves. With direct there is no last pass, and signals get 150 particles and 6 moves."""
 
     @model_validator(mode="after")
     def _classes_exist(self) -> Self:
@@ -100,7 +101,8 @@ class DistributionCampaign(MethodTables):
         }
         simulation = SimulationSettings(
             strategy=self.simulation.strategy,
-            pool_size=self.simulation.pool_size,
+            pool_size=self.simulation.pool_size
+            or default_pool_size(len(model.parameters), likelihood.kind),
             samples=self.simulation.samples or (256 if model.outputs.are_signals else 1024),
             max_runs=self.simulation.max_runs,
             narrow=self.staircase.narrow,

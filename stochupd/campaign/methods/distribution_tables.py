@@ -18,7 +18,7 @@ from stochupd.models.simulator import Outputs
 #: Beta priors of the four canonical moments.
 _MOMENT_PRIORS = {
     "uniform": ((4, 4), (3, 3), (2, 2), (1, 1)),
-    "scale_free": ((1, 1), (0.5, 1), (2, 2), (0.5, 2)),
+    "light_tailed": ((1, 1), (0.25, 2), (4, 4), (0.4, 7)),
 }
 _WINDOWS = 40
 
@@ -33,7 +33,7 @@ class StaircaseTable(Table):
     least squares (2022)."""
     solver: Literal["compiled", "cvxpy"] = "compiled"
     """cvxpy is the reference solver, and is hundreds of times slower."""
-    prior: Literal["scale_free", "uniform"] = "scale_free"
+    prior: Literal["light_tailed", "uniform"] = "light_tailed"
     """The prior on the moments. The papers' uniform one favours wide, heavy-tailed densities."""
     narrow: bool = True
     """Whether the pool strategy may narrow a support that is far wider than the scatter."""
@@ -196,8 +196,9 @@ class SimulationTable(Table):
     pool, wherever it can serve."""
     max_runs: int | None = Field(None, ge=1)
     """A budget for all simulator runs. A pool shrinks to fit; a direct run stops, resumably."""
-    pool_size: int = Field(12_288, ge=256, le=MAX_SAMPLES)
-    """Runs in the pool."""
+    pool_size: int | None = Field(None, ge=256, le=MAX_SAMPLES)
+    """Runs in the pool. Default: 2,048 for each parameter (twice that for bhattacharyya), and at
+    most 12,288."""
     pool: Annotated[InputPath, AfterValidator(_pool_group)] | None = None
     """The store of an earlier campaign with the same model, whose pool is used again."""
     samples: int | None = Field(None, ge=16, le=MAX_SAMPLES)

@@ -12,6 +12,8 @@ from stochupd.methods.distribution.problem import LikelihoodSettings
 Strategy = Literal["pool", "direct"]
 #: Beyond this many parameters a pool is too sparse for each kind of likelihood.
 _MOST_PARAMETERS = {"density": 10, "bhattacharyya": 6}
+_RUNS_A_PARAMETER = {"density": 2048, "bhattacharyya": 4096}
+_LARGEST_DEFAULT_POOL = 12_288
 _FRESH_RUNS, _SIGNALS_KEPT = 512, 100
 
 
@@ -34,6 +36,10 @@ def pool_obstacle(classes: Classes, likelihood: LikelihoodSettings) -> str | Non
     if likelihood.kind == "bhattacharyya" and likelihood.binning == "pooled":
         return "pooled bins follow each particle's own sample"
     return None
+
+
+def default_pool_size(dimension: int, kind: str) -> int:
+    return min(dimension * _RUNS_A_PARAMETER[kind], _LARGEST_DEFAULT_POOL)
 
 
 def share_out(pool_size: int, available: int | None, dimension: int, signals: bool) -> Budget:

@@ -13,9 +13,6 @@ from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.problem import Calibration, Features, Noise, Problem, calibrate
 from stochupd.sampling.settings import SamplerSettings
 
-# Components beyond the number of parameters hold the model's curvature, and the noise.
-_SPARE_COMPONENTS = 2
-
 
 @dataclass(frozen=True, eq=False)
 class DirectLikelihood:
@@ -55,8 +52,7 @@ def calibrate_directly(
     if problem.settings.kind == "bhattacharyya":
         compare = problem.bhattacharyya()
     else:
-        components = min(dimension + _SPARE_COMPONENTS, max(dimension, len(problem.observed) // 4))
-        compare = KernelDensity.of(problem.observed, components)
+        compare = KernelDensity.of(problem.observed, dimension - len(classes.constants))
 
     def likelihood_of(family: JointFamily) -> DirectLikelihood:
         return DirectLikelihood(family, uniforms, problem.features, problem.noise, compare)

@@ -59,6 +59,11 @@ class DistributionStudy:
             raise InputError(
                 "parameters: nothing is left to infer. Give a staircase or an interval."
             )
+        if len(self.classes.constants) == len(self.classes.marginals):
+            raise InputError(
+                "parameters: all are unknown constants, so nothing varies between specimens. Give "
+                'one a staircase, or use method = "parameters".'
+            )
         if self.strategy == "direct":
             self._direct_sampler(self._synthetic_runs, self._budget())
         self._budget()
@@ -89,6 +94,11 @@ class DistributionStudy:
             self.model.outputs.are_signals,
         )
 
+    def _pool_sampler(self) -> SamplerSettings:
+        # The binned likelihood weighs the whole pool, and its posterior's width means little.
+        binned = self.likelihood.kind == "bhattacharyya"
+        return self.sampler(particles=500, max_moves=12) if binned else self.sampler()
+
     def _direct_sampler(self, spent: int, budget: Budget) -> SamplerSettings:
         """Fewer particles than with a pool, since each evaluation now costs a whole sample."""
         particles, moves = (150, 6) if self.model.outputs.are_signals else (500, 12)
@@ -107,7 +117,9 @@ class DistributionStudy:
     def forecast(self) -> Forecast:
         budget, box, candidates = self._budget(), self.classes.box, self.classes.candidates()
         direct = self.strategy == "direct"
-        sampler = self._direct_sampler(self._synthetic_runs, budget) if direct else self.sampler()
+        sampler = (
+            self._direct_sampler(self._synthetic_runs, budget) if direct else self._pool_sampler()
+        )
         evaluations = sum(sampler.expected_evaluations(len(f.keys)) for f in candidates.values())
         runs = evaluations * self.simulation.samples if direct else ROUNDS * budget.round_size
         observations = self._synthetic_runs or len(np.asarray(self.source))
@@ -177,7 +189,7 @@ class DistributionStudy:
         strategy = PoolStrategy(context, problem, self.classes, plan)
         self._require_reach(context, problem, strategy.pool.features)
         prior = strategy.pool.features[: min(budget.fresh, budget.round_size)]
-        calibration = strategy.calibrate(self.sampler())
+        calibration = strategy.calibrate(self._pool_sampler())
         points, fresh = self._fresh_runs(context, problem, calibration, budget, "fresh runs")
         if not calibration.complete:
             return prior, calibration, points, fresh

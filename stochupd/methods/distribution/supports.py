@@ -13,7 +13,7 @@ from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.pool import Region
 
 #: A support is too wide beyond this many deviations, or with a deviation under this many bins.
-_WIDEST = 16.0
+_WIDEST = 12.0
 _FEWEST_BINS = 1.5
 #: A narrowed support reaches this many deviations from the mean, and beyond the extremes.
 _REACH, _MARGIN = 4.5, 1.0

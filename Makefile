@@ -1,0 +1,42 @@
+# Every target sets up what it needs in .venv, starting from plain python3.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint validate bench docs
+
+demo: $(VENV)/.product  ## The bridge campaign, with its estimates beside the synthetic truth
+	mkdir -p runs
+	$(BIN)/stochupd run workflows/bridge_pier.toml --out runs/bridge_pier.zarr
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not slurm"
+
+test-slow: $(VENV)/.test  ## SLURM, the notebooks, the wheel and the browser
+	$(BIN)/pytest -m "slow or slurm"
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+validate: $(VENV)/.test  ## The papers' studies at full size, beside their tables
+	$(BIN)/python -m validation
+
+bench: $(VENV)/.peers  ## Speed and memory, as ratios to peers and baselines
+	$(BIN)/python -m benchmarks
+
+docs: $(VENV)/.product  ## The campaign reference and its JSON Schema, from the code
+	$(BIN)/python docs/make_reference.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@ $(VENV)/.product

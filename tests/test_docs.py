@@ -1,0 +1,60 @@
+"""The manual says what the product does."""
+
+import json
+import re
+import runpy
+import shlex
+import tomllib
+from pathlib import Path
+
+import jsonschema
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+DOCS = ROOT / "docs"
+
+
+def test_the_tutorial_leads_from_a_function_and_a_csv_to_a_report(command, tmp_path, monkeypatch):
+    text = (DOCS / "tutorial.md").read_text(encoding="utf-8")
+    for name, content in re.findall(r"Save it as `(.+?)`:\n\n```\w+\n(.*?)```", text, re.DOTALL):
+        (tmp_path / name).write_text(content, encoding="utf-8")
+    assert len((tmp_path / "cantilever.toml").read_text().splitlines()) <= 15
+    for line in re.search(r"```sh\n(.*?)```", text, re.DOTALL)[1].splitlines():
+        command(*shlex.split(line)[1:], cwd=tmp_path)
+    assert "thickness_mean" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    summary = json.loads(command("summary", tmp_path / "cantilever.zarr", "--json").stdout)
+    assert summary["warnings"] == []
+    stated = re.findall(r"\| `(\w+_mean)` \|.*\| ([\d.]+) \w+ \|", text)
+    assert len(stated) == 2
+    for name, value in stated:
+        found = summary["estimates"][name]
+        assert found["mean"] == pytest.approx(float(value), abs=0.5 * found["sd"])
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[-1], names)
+    assert names["draws"].shape == (1000, 2)
+
+
+def test_the_campaign_reference_is_up_to_date():
+    for path, text in runpy.run_path(str(DOCS / "make_reference.py"))["generated_files"]().items():
+        assert path.read_text(encoding="utf-8") == text, f"{path.name} is stale: run `make docs`"
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("workflows/**/*.toml")), ids=lambda f: f.stem)
+def test_the_json_schema_accepts_each_workflow_and_refuses_a_misspelt_key(file):
+    schema = json.loads((DOCS / "campaign.schema.json").read_text(encoding="utf-8"))
+    validator = jsonschema.Draft202012Validator(schema)
+    tables = tomllib.loads(file.read_text(encoding="utf-8"))
+    validator.validate(tables)
+    assert not validator.is_valid(tables | {"model": tables["model"] | {"timeuot": 1}})
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *DOCS.glob("*.md")], ids=lambda p: p.name)
+def test_links_between_pages_lead_somewhere(page):
+    text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
