@@ -79,7 +79,9 @@ def serving(build: Callable[[Security], SpecCluster]) -> Iterator[Served]:
     """The cluster that ``build`` makes with new keys, and a client of it."""
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(DASK_CONFIG))
-        stack.enter_context(_silenced("distributed", "bokeh", "tornado", "asyncio"))
+        stack.enter_context(
+            _silenced("distributed", "distributed.client", "bokeh", "tornado", "asyncio")
+        )
         add_campaign_page()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")

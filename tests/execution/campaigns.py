@@ -17,6 +17,7 @@ seed = 3
 builtin = "bridge_pier"
 ground_motion = { generated = "type_ii", duration = 10.0 }
 duration = 8.0
+dt = 0.002
 
 [parameters]
 x1 = { normal = { mean = [0.9, 1.1], variance = [0.001, 0.008] } }
@@ -35,12 +36,36 @@ epsilon = 0.1
 
 [simulation]
 strategy = "direct"
-samples = 64
+samples = 128
 
 [sampler]
 particles = 64
 moves = 2
 refine_evidence = false
+"""
+
+SMALL_SPRINGS = """
+method = "parameters"
+
+[model]
+builtin = "spring_mass"
+
+[parameters]
+k1 = { uniform = [3, 7] }
+k2 = 5
+k3 = 5
+
+[observations.synthetic]
+truth = { k1 = 5 }
+noise = 0.003
+
+[likelihood]
+sd = 0.003
+relative = true
+
+[sampler]
+particles = 64
+moves = 2
 """
 
 

@@ -34,7 +34,10 @@ class Saboteur:
         writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
         if not (writes or event in CHANGES) or "__pycache__" in str(arguments[0]):
             return
-        self.changes += 1
+        # What a crash leaves depends on the last file that was moved into place. Of the many
+        # files of a draft, its signals stand for all.
+        if event == "os.rename":
+            self.changes += "/drafts/" not in str(arguments[1]) or "/signals/" in str(arguments[1])
         if self.fail_at is not None and self.changes >= self.fail_at:
             if self.fault == "kill":
                 os.kill(os.getpid(), signal.SIGKILL)

@@ -1,0 +1,243 @@
+"""Campaigns on the real SLURM of cluster/local_slurm."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import stat
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import psutil
+import pytest
+
+import stochupd
+from stochupd.campaign.watching import read_status
+from stochupd.execution.slurm.record import job_folder
+from stochupd.io.store import read_progress
+from tests.conftest import ROOT
+from tests.execution.browser import chromium
+from tests.execution.campaigns import assert_same_result, wait_until
+from tests.execution.guards import assert_needs_the_key, listening_hosts
+
+pytestmark = [pytest.mark.slurm, pytest.mark.timeout(900)]
+
+LOCAL_SLURM = ROOT / "cluster" / "local_slurm"
+#: Each node has three cores, so two of these jobs cannot share one.
+ON_BOTH_NODES = ("--set=cluster.jobs=2", "--set=cluster.cores=2")
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def shell(*command):
+    return subprocess.check_output(list(map(str, command)), text=True)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def slurm():
+    check = subprocess.run([LOCAL_SLURM, "check"], capture_output=True, text=True)
+    if check.returncode:
+        unavailable(check.stderr.strip())
+    # pytest's own folders are too long for the name of a socket.
+    with (
+        tempfile.TemporaryDirectory(prefix="slurm-") as folder,
+        pytest.MonkeyPatch.context() as env,
+    ):
+        for variable in list(os.environ):
+            if variable.startswith(("SLURM_", "SBATCH_", "STOCHUPD_PROFILE")):
+                env.delenv(variable)
+        env.setenv("CORES", "3")
+        env.setenv("SLURM_CONF", f"{folder}/slurm.conf")
+        shell(LOCAL_SLURM, "start", folder)
+        try:
+            yield
+        finally:
+            shell(LOCAL_SLURM, "stop", folder)
+
+
+@pytest.fixture(autouse=True)
+def tidy_queue(slurm, tmp_path):
+    yield
+    shell("scancel", "--partition=main")
+    wait_for_an_empty_queue()
+    for log in tmp_path.rglob("*.log"):  # pytest shows them if the test has failed.
+        print(log.name, log.read_text())
+
+
+def wait_for_an_empty_queue():
+    wait_until(lambda: not shell("squeue", "--noheader"), "no job is left")
+
+
+def driver_log(store):
+    return (job_folder(store) / "driver.log").read_text()
+
+
+def assert_ends_like(store, reference):
+    wait_for_an_empty_queue()
+    assert_same_result(store, reference)
+    assert not list(job_folder(store).glob("*.key"))
+    assert "Traceback" not in driver_log(store)
+
+
+def work_on_both_nodes(gate):
+    """Let all four workers of a new start work."""
+    workers = gate.wait_for_new_workers(4)
+    assert set(workers.values()) == {"n1", "n2"}
+    return workers
+
+
+def requeue_by_signal(store):
+    job = read_status(store)["job"]["id"]
+    shell("scancel", "--batch", "--signal=USR1", job)
+    wait_until(lambda: "Restarts=1" in shell("scontrol", "show", "job", job), "it is requeued")
+    assert "goes back into the queue" in driver_log(store)
+
+
+def kill_the_driver(store):
+    os.kill(read_progress(store)["writer"]["pid"], signal.SIGKILL)
+    wait_for_an_empty_queue()
+    assert not list(job_folder(store).glob("*.key"))
+    assert read_status(store)["status"] == "interrupted"
+
+
+@pytest.mark.parametrize(
+    ("mode", "folder"), [("jobs", 'it\'s "100%j"\n#SBATCH --hold $HOME'), ("allocation", "a b")]
+)
+def test_the_bridge_campaign_gives_the_local_result(mode, folder, bridge, store, command):
+    campaign, reference = bridge
+    store = store.parent / folder / store.name
+    store.parent.mkdir()
+    options = (f"--set=cluster.mode={mode}", *ON_BOTH_NODES)
+    command("submit", campaign, "--out", store.name, *options, cwd=store.parent)
+    assert_ends_like(store, reference)
+    assert re.search(r"Tasks done on each node: n\d \d", driver_log(store))
+    assert "nothing was submitted" in command("submit", campaign, "--out", store).stdout
+
+
+def test_worker_jobs_lose_nothing_to_any_fault(bridge, gate, store, command):
+    campaign, reference = bridge
+    submit = ("submit", campaign, "--out", store, *ON_BOTH_NODES)
+    command(*submit)
+    workers = work_on_both_nodes(gate)
+
+    [ticket] = job_folder(store).glob("*.key")
+    assert stat.S_IMODE(ticket.stat().st_mode) == 0o600
+    assert_needs_the_key(json.loads(ticket.read_text())["connection"]["address"])
+    driver = read_progress(store)["writer"]["pid"]
+    assert all(host.startswith("127.") for host in listening_hosts(driver, *workers))
+    status = command("status", store).stdout
+    assert re.search(r"Job: +\d+ RUNNING on n\d, time left", status)
+    assert "2 RUNNING (n1, n2)" in status
+    assert "ssh -N -L" in status
+
+    shell("scancel", read_status(store)["worker_jobs"][0]["id"])
+    gate.wait_for_new_workers(2)
+    shell("scancel", *(job["id"] for job in read_status(store)["worker_jobs"]))
+    work_on_both_nodes(gate)
+    requeue_by_signal(store)
+    work_on_both_nodes(gate)
+    kill_the_driver(store)
+    gate.open()
+    command(*submit)
+    assert_ends_like(store, reference)
+
+
+def test_one_allocation_loses_nothing_to_any_fault(bridge, gate, store, command):
+    campaign, reference = bridge
+    submit = ("submit", campaign, "--out", store, "--set=cluster.mode=allocation", *ON_BOTH_NODES)
+    command(*submit)
+    work_on_both_nodes(gate)
+
+    def cancel_workers(count):
+        steps = re.findall(r"\d+\.\d+", shell("squeue", "--steps", "--noheader", "--format=%i"))
+        shell("scancel", *steps[:count])
+
+    cancel_workers(1)
+    gate.wait_for_new_workers(2)
+    cancel_workers(2)
+    work_on_both_nodes(gate)
+    requeue_by_signal(store)
+    workers = [psutil.Process(pid) for pid in work_on_both_nodes(gate)]
+    kill_the_driver(store)
+    wait_until(lambda: not any(one.is_running() for one in workers), "no worker is left")
+    gate.open()
+    command(*submit)
+    assert_ends_like(store, reference)
+
+
+def test_the_dashboard_works_in_a_browser_and_cancel_ends_every_job(bridge, gate, store, command):
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        unavailable("no browser: apt-get install chromium chromium-driver")
+    # The third worker job finds no room, and waits in the queue.
+    options = ("--set=cluster.jobs=3", "--set=cluster.cores=2")
+    command("submit", bridge[0], "--out", store, *options)
+    work_on_both_nodes(gate)
+    dashboard = read_status(store)["progress"]["dashboard"]
+    plotted = "return [...(window.Bokeh?.documents[0]?.all_models ?? [])].map(m => m.data?.name)"
+    with chromium() as browser:
+        browser.open(dashboard.replace("status", "campaign"))
+        wait_until(lambda: re.search(r"β .* runs .* workers: 4", browser.text()), "it shows β")
+        browser.open(dashboard)
+        wait_until(lambda: "likelihood" in str(browser.evaluate(plotted)), "it names tasks")
+    assert "PENDING (Resources)" in command("status", store).stdout
+    assert command("cancel", store).stdout.count("job") == 4
+    wait_for_an_empty_queue()
+    assert not list(job_folder(store).glob("*.key"))
+
+
+def test_a_job_in_the_queue(springs, store, command):
+    command(
+        "submit", springs, "--out", store, '--set=cluster.driver.directives=["--begin=now+1hour"]'
+    )
+    assert re.search(r"queued.*\nJob: +\d+ PENDING", command("status", store).stdout)
+    assert stochupd.open(store).summary()["status"] == "queued"
+    assert "belongs to SLURM job" in command("submit", springs, "--out", store, status=2).stderr
+    with pytest.raises(stochupd.InputError, match="belongs to SLURM job"):
+        stochupd.run(springs, store, workers=0)
+    command("cancel", store)
+    assert not shell("squeue", "--noheader")
+    assert stochupd.open(store).summary()["status"] == "interrupted"
+    assert stochupd.run(springs, store, workers=0).summary()["status"] == "complete"
+
+
+@pytest.mark.parametrize(
+    ("key", "reason"),
+    [
+        ("cores=64", "rejected the worker jobs:\nsbatch: error"),
+        ("driver.partition=no", "partition"),
+    ],
+)
+def test_a_rejection_gives_slurms_reason_and_leaves_nothing(key, reason, springs, store, command):
+    errors = command("submit", springs, "--out", store, f"--set=cluster.{key}", status=2).stderr
+    assert reason in errors
+    assert "Batch job submission failed" in errors
+    assert sorted(store.parent.iterdir()) == [springs]
+    assert not shell("squeue", "--noheader")
+
+
+@pytest.mark.parametrize(
+    ("keys", "diagnosis"),
+    [
+        (['setup=["echo stuck", "sleep 600"]', "connect_timeout=2"], "for 2 s without conn.*stuck"),
+        (['setup=["no_such_program"]'], "ended without connecting.*no_such_program"),
+        (["partition=no"], "Invalid partition name"),
+    ],
+)
+def test_workers_that_never_connect_are_diagnosed(keys, diagnosis, springs, store):
+    overrides = [f"cluster.{key}" for key in ("kind=slurm", "jobs=3", *keys)]
+    with pytest.raises((stochupd.RunError, stochupd.InputError), match=f"(?s){diagnosis}"):
+        stochupd.run(stochupd.Campaign.load(springs, overrides), store)
+    wait_for_an_empty_queue()
+
+
+def test_the_example_batch_script(springs, store, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    options = ("--cpus-per-task=1", f"--output={store.parent}/example.log")
+    shell("sbatch", *options, ROOT / "cluster" / "example.sbatch", springs, "--out", store)
+    wait_for_an_empty_queue()
+    assert stochupd.open(store).summary()["status"] == "complete"
