@@ -54,7 +54,8 @@ def run(
     processes (0: none) or a Dask ``client`` take the place of the ``[cluster]`` table.
     """
     if not isinstance(campaign, Campaign):
-        campaign, out = Campaign.load(campaign), out or default_store(campaign)
+        out = out or default_store(campaign)
+        campaign = Campaign.load(campaign)
     return run_campaign(campaign, Path(out or "run.zarr"), workers=workers, client=client)
 
 

@@ -103,7 +103,7 @@ class Pool:
 
     @property
     def worked(self) -> Mask:
-        return np.isfinite(self.features).all(axis=(1, 2))
+        return np.isfinite(self.features[:, 0, 0])
 
     def covers(self, box: Array) -> bool:
         return any(inside(r.box, box).all() for _, r in self.rounds if r.fitted is None)
@@ -126,8 +126,8 @@ class Pool:
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
         def region(saved: dict[str, Any]) -> Region:
-            fitted = saved["fitted"] and {k: np.array(v) for k, v in saved["fitted"].items()}
-            return Region(np.array(saved["box"]), fitted and GaussianMixture(**fitted))
+            arrays = {key: np.array(value) for key, value in (saved["fitted"] or {}).items()}
+            return Region(np.array(saved["box"]), GaussianMixture(**arrays) if arrays else None)
 
         rounds = tuple((one["count"], region(one)) for one in json.loads(dataset.attrs["rounds"]))
         return cls(dataset["inputs"].to_numpy(), dataset["features"].to_numpy(), rounds)

@@ -45,7 +45,7 @@ class PoolStrategy:
         if plan.earlier is not None and plan.earlier.covers(classes.box):
             self.pool = plan.earlier
         else:
-            first = self._simulate("pool 0")
+            first = self._simulate(0)
             self.pool = first if plan.earlier is None else plan.earlier.extended(first)
         self.effective_size = 0.0
 
@@ -53,7 +53,7 @@ class PoolStrategy:
         for number in range(1, ROUNDS):
             self._locate(f"locate {number}")
             if self._plan.earlier is None or not self._serves_region():
-                self.pool = self.pool.extended(self._simulate(f"pool {number}"))
+                self.pool = self.pool.extended(self._simulate(number))
         self._choose_supports(self._locate("locate"))
         calibration = self._sample(sampler, "")
         if calibration.complete and self.effective_size < _LEAST_SHARE * len(self.pool.points):
@@ -66,16 +66,15 @@ class PoolStrategy:
         earlier = 0 if self._plan.earlier is None else len(self._plan.earlier.rounds)
         return stream(self._context.seed, name, earlier)
 
-    def _simulate(self, name: str) -> Pool:
-        context, size = self._context, self._plan.round_size
+    def _simulate(self, number: int) -> Pool:
+        context, size, name = self._context, self._plan.round_size, f"pool {number}"
 
         def runs() -> Arrays:
             points = self.region.draw(size, self._rng(name))
             features = self._problem.features.on_workers(context, points, "pool")
             return {"points": points, "features": features}
 
-        done = int(name.split()[-1]) if name[-1].isdigit() else 0
-        context.report("simulating the pool", stage=done, fraction=done / ROUNDS)
+        context.report("simulating the pool", stage=number, fraction=number / ROUNDS)
         saved = context.step(name, runs)
         return Pool(saved["points"], saved["features"], ((size, self.region),))
 
@@ -146,7 +145,7 @@ class PoolStrategy:
         draws = calibration.family.distribution(calibration.coordinates[:500])
         self._fit_region("posterior region", draws.sample(1000, self._context.seed))
         if self._plan.spare_round:
-            self.pool = self.pool.extended(self._simulate("pool at the posterior"))
+            self.pool = self.pool.extended(self._simulate(ROUNDS))
 
     def _sample(self, sampler: SamplerSettings, attempt: str) -> Calibration:
         context, problem, pool = self._context, self._problem, self.pool

@@ -45,7 +45,7 @@ def window_distances(tree: xr.DataTree) -> xr.DataArray:
         signals = signals.chunk(sample=signals.encoding["shards"][0], channel=-1, time=-1)
         length = signals.sizes["time"] // windows
         squares = signals.isel(time=slice(windows * length)) ** 2
-        return (squares.coarsen(time=length).mean() ** 0.5).rename(time="window").chunk(-1)  # type: ignore[attr-defined]
+        return (squares.coarsen(time=length).mean() ** 0.5).rename(time="window").chunk(-1)
 
     def distances(observed: Array, simulated: Array) -> Array:
         grid = Grid.pooled(observed, simulated, bins) if pooled else Grid.fixed(observed, bins)
