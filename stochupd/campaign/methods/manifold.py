@@ -1,23 +1,26 @@
 """``method = "manifold"``."""
 
+import math
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
 from stochupd.campaign.methods.base import MethodTables
+from stochupd.campaign.methods.parameters_data import SyntheticTable
 from stochupd.campaign.observations import ObservationsTable, Observed
 from stochupd.campaign.priors import Priors, constants_of, distributions_of
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
-from stochupd.core.limits import MAX_MANIFOLD_POINTS, MAX_SAMPLES, MAX_STARTS, MAX_STEPS
-from stochupd.core.table import ParameterName, Table
+from stochupd.core.limits import MAX_FILE_BYTES, MAX_MANIFOLD_POINTS, MAX_STARTS
+from stochupd.core.table import Table
 from stochupd.methods.manifold.exploring import Settings
 from stochupd.methods.manifold.fit import Fit
 from stochupd.methods.manifold.space import Space
 from stochupd.methods.manifold.study import ManifoldStudy
-from stochupd.models.simulator import Outputs, Simulator
-from stochupd.models.tally import counting
+from stochupd.methods.parameters.data import Synthetic
+from stochupd.methods.parameters.errors import ALL, keys_of
+from stochupd.models.simulator import Simulator
 
 _PROBES = 16
 
@@ -38,26 +41,28 @@ class ManifoldTable(Table):
     later round."""
     max_points: int = Field(20_000, ge=1, le=MAX_MANIFOLD_POINTS)
     """The run stops with advice if the manifold needs more points than this."""
-    noise_sd: PositiveFloat | dict[str, PositiveFloat] | None = None
-    """The errors' standard deviation where it is known: one for all outputs, or one for each by
-    name. Left out, it is inferred from the fit, which needs more values than parameters."""
 
 
-class SyntheticTable(Table):
-    """Observations made by the model itself, with Gaussian white noise."""
+class KnownErrors(Table):
+    """Independent Gaussian errors between the model and the observations."""
 
-    truth: dict[ParameterName, float]
-    """The parameters of the true structure. Others keep their constant or default value."""
-    noise: float = Field(0.0, ge=0)
-    """The noise's standard deviation, as a share of each output's root mean square."""
-    samples: int = Field(1, ge=1, le=MAX_SAMPLES)
-    """How often the test is repeated."""
+    sd: PositiveFloat | dict[str, PositiveFloat] | None = None
+    """The errors' standard deviation where it is known: one number, or a table by output. Left
+    out, one deviation is inferred from the fit, which needs more values than parameters."""
+
+
+class SyntheticStructure(SyntheticTable):
+    """Observations that the model itself makes, to try the method on."""
+
+    truth: dict[str, float]
+    """The parameters of the true structure, which may include some that have no prior. Those left
+    out keep their constant or default value. The inference does not see them."""
 
 
 class ManifoldObservations(ObservationsTable):
     """What was measured on one structure. Several rows are repetitions of the same test."""
 
-    synthetic: SyntheticTable | None = None
+    synthetic: SyntheticStructure | None = None
     """Used where neither file nor values is given."""
 
     @model_validator(mode="after")
@@ -68,12 +73,16 @@ class ManifoldObservations(ObservationsTable):
 
 
 class ManifoldCampaign(MethodTables):
+    """Too few sensors: which models fit equally well, and what do they predict?"""
+
     method: Literal["manifold"]
-    """Finds the parameters that the data leave open, and all the models that fit."""
+    """Chooses this method."""
     parameters: Priors
     """Each parameter's prior, or a constant."""
     observations: ManifoldObservations
     """The measurements."""
+    likelihood: KnownErrors = KnownErrors()
+    """What is known of the errors."""
     manifold: ManifoldTable = ManifoldTable()
     """How the manifold is found and traced."""
 
@@ -89,14 +98,15 @@ class ManifoldCampaign(MethodTables):
         if self.observations.given or synthetic is None:
             observed = self.observations.read(model.outputs)
         else:
-            observed = self._synthesise(synthetic, unbound, constants)
+            observed = self._synthesise(synthetic, unbound)
             truth = {name: synthetic.truth[name] for name in priors if name in synthetic.truth}
-        notes = list(observed.notes)
-        table = self.manifold
-        if table.noise_sd is None:
+        table, notes, known = self.manifold, list(observed.notes), self.likelihood.sd
+        if known is None:
             fit = Fit(model, space, observed.values, _channel_scales(observed, model, notes))
         else:
-            deviations = _deviations(table.noise_sd, model.outputs)
+            known = known if isinstance(known, dict) else {ALL: known}
+            keys = keys_of(model.outputs.channels, list(known), "likelihood.sd")
+            deviations = np.array([known[key] for key in keys])
             fit = Fit(model, space, observed.values, deviations, known_variance=1.0)
         order = None if table.order is None else max(table.order, 1.0)
         settings = Settings(order, table.threshold, table.step, table.starts, table.max_points)
@@ -106,30 +116,20 @@ class ManifoldCampaign(MethodTables):
         }
         return ManifoldStudy(fit, settings, units, notes, truth)
 
-    def _synthesise(
-        self, synthetic: SyntheticTable, unbound: Simulator, constants: dict[str, float]
-    ) -> Observed:
-        values = constants | synthetic.truth
-        row = np.array([list(values.values())])
+    def _synthesise(self, table: SyntheticStructure, unbound: Simulator) -> Observed:
+        values = constants_of(self.parameters) | table.truth
         try:
-            if unbound.accepted is None and (missing := set(self.parameters) - set(values)):
-                raise InputError(f"give the true value of {', '.join(sorted(missing))}.")
-            with counting() as tally:
-                exact = unbound.bind(list(values)).probed(row)(row)
-            if not np.isfinite(exact).all():
-                reason = tally.failures[-1].reason if tally.failures else "it gives no output"
-                raise InputError(f"the model fails at these values: {reason}.")
+            left = [name for name in self.parameters if name not in values]
+            defaults = (unbound.accepted or {}) if values else {}
+            if missing := [name for name in left if defaults.get(name) is None]:
+                raise InputError(f"give the true value of {', '.join(missing)}.")
+            maker = unbound.bind(list(values)).probed(np.array([list(values.values())]))
         except InputError as error:
             raise InputError(f"observations.synthetic.truth: {error}") from None
-        if synthetic.samples * exact.size > MAX_STEPS:
-            raise InputError(
-                f"observations.synthetic.samples: that makes more than {MAX_STEPS:,} values. "
-                "Ask for fewer."
-            )
-        rms = np.sqrt(np.mean(np.square(exact), axis=tuple(range(2, exact.ndim)), keepdims=True))
-        noise = stream(self.seed, "synthetic").normal(size=(synthetic.samples, *exact.shape[1:]))
-        note = f"The observations are synthetic, with {100 * synthetic.noise:g} % noise."
-        return Observed(exact + synthetic.noise * rms * noise, [note])
+        if 8 * table.samples * math.prod(maker.outputs.shape) > MAX_FILE_BYTES:
+            raise InputError("observations.synthetic.samples: so many tests would exceed 1 GiB.")
+        made = Synthetic(maker, values, table.noise, table.samples).make(maker.outputs, self.seed)
+        return Observed(made["values"], ["The observations are synthetic."])
 
 
 def _channel_scales(observed: Observed, model: Simulator, notes: list[str]) -> Array:
@@ -140,14 +140,3 @@ def _channel_scales(observed: Observed, model: Simulator, notes: list[str]) -> A
     others = (0, *range(2, observed.values.ndim))
     rms = np.sqrt(np.mean(np.square(observed.values), axis=others))
     return np.where(rms > 0, rms, 1.0)
-
-
-def _deviations(noise_sd: float | dict[str, float], outputs: Outputs) -> Array:
-    if not isinstance(noise_sd, dict):
-        return np.full(len(outputs.channels), noise_sd)
-    if set(noise_sd) != set(outputs.channels):
-        raise InputError(
-            f"manifold.noise_sd: give one value for each of {', '.join(outputs.channels)}, "
-            f"not for {', '.join(noise_sd) or 'none'}."
-        )
-    return np.array([noise_sd[channel] for channel in outputs.channels])

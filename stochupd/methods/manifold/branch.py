@@ -89,7 +89,7 @@ class Branch:
         """
         links = np.full((len(self.points), 2 * self.dimension), -1)
         for child, (parent, slot) in enumerate(zip(self.parents, self.slots, strict=True)):
-            if parent >= 0:
+            if parent >= 0 and links[parent, slot] < 0:
                 links[parent, slot], links[child, slot ^ 1] = child, parent
         positions = self.positions
         for index, point in enumerate(self.points):

@@ -143,6 +143,13 @@ class _Atlas:
         self.order = self.order or optimum.default_order()
         branch, resolved = self._resolve(name, optimum, self.order)
         cells = integrate_cells(self.fit, branch, stream(self._context.seed, "cells", name))
+        # Where two curves cross, the manifold is wider, and the wider branch takes in the curve.
+        self.parts = [
+            part
+            for part in self.parts
+            if part.branch.dimension >= branch.dimension
+            or not branch.covers(self.fit, part.optimum.point.position)
+        ]
         self.parts.append(Part(optimum, branch, cells, resolved))
 
     def _covers(self, position: Array) -> bool:
@@ -153,8 +160,8 @@ class _Atlas:
         fit, automatic = self.fit, self._settings.step is None
         first = optimum.first_point(fit, optimum.dimension(fit, order))
         steps = self._first_steps(name, first)
-        for attempt in range(_REFINEMENTS):
-            branch = self._trace(f"{name}, attempt {attempt}", first, steps)
+        for _ in range(_REFINEMENTS):
+            branch = self._trace(name, first, steps)
             excess = float(np.max(branch.roughness(fit) / _SMOOTH))
             shortening = float(np.clip(1.2 * excess, 1.5, 4.0))
             affordable = len(branch.points) * shortening**first.dimension < self._room()
@@ -162,7 +169,7 @@ class _Atlas:
                 steps = steps / shortening
             elif _too_thick(fit, branch, order):
                 first = first.with_dimension(first.dimension + 1)
-                steps = self._first_steps(f"{name}, attempt {attempt}", first)
+                steps = self._first_steps(name, first)
             else:
                 break
         return branch, excess <= 1
@@ -171,7 +178,9 @@ class _Atlas:
         return self._settings.max_points - sum(len(part.branch.points) for part in self.parts)
 
     def _trace(self, name: str, first: Point, steps: Array) -> Branch:
-        others = [part.branch for part in self.parts]
+        others = [part.branch for part in self.parts if part.branch.dimension >= first.dimension]
+        # Named by its grid: a run that is resumed with more room may choose other grids.
+        name = f"{name}, {first.dimension}-D cells of {np.prod(steps):.6g}"
         try:
             return self._tracer.trace(name, first, steps, others, self._room())
         except TooManyPoints:
@@ -191,7 +200,7 @@ class _Atlas:
         room = self._room()
         if size / np.prod(steps) > room >= size / np.prod(automatic):
             # The manifold may be far smaller than a flat one, so it is measured before refusing.
-            pilot = self._trace(f"{name}, pilot", first, automatic)
+            pilot = self._trace(name, first, automatic)
             size = sum(pilot.interior) * np.prod(automatic)
         if (needed := size / np.prod(steps)) > room:
             raise self._refusal(first, f"about {needed:.2g} points, more")

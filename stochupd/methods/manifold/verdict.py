@@ -93,12 +93,12 @@ def _noise(manifold: Manifold) -> list[str]:
         return [
             "the model fits the observations perfectly (J = 0): they are free of noise, or too few "
             "to reveal it. The manifold shows which models fit, but its thickness is nominal, "
-            f"from a noise of {PERFECT_NOISE:.2%}. Give manifold.noise_sd for real intervals."
+            f"from a noise of {PERFECT_NOISE:.2%}. Give likelihood.sd for real intervals."
         ]
     if fit.known_variance is None and fit.count - (fit.space.size - first.dimension) < _FEW_VALUES:
         return [
             f"{fit.count} observed values are too few to tell the size of the errors, so the "
-            "intervals are wide and rough. Give manifold.noise_sd, or more observations."
+            "intervals are wide and rough. Give likelihood.sd, or more observations."
         ]
     return []
 
