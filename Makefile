@@ -24,8 +24,10 @@ lint: $(VENV)/.test
 validate: $(VENV)/.test  ## The papers' studies at full size, beside their tables
 	$(BIN)/python -m validation
 
-bench: $(VENV)/.peers  ## Speed and memory, as ratios to peers and baselines
-	$(BIN)/python -m benchmarks
+# The peers hold Numba back, so they get an environment of their own.
+bench:  ## Speed and memory, as ratios to peers and baselines
+	$(MAKE) VENV=$(VENV)-peers $(VENV)-peers/.peers
+	$(VENV)-peers/bin/python -m benchmarks
 
 docs: $(VENV)/.product  ## The campaign reference and its JSON Schema, from the code
 	$(BIN)/python docs/make_reference.py

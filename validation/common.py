@@ -1,6 +1,8 @@
 """What the studies and benchmarks share: data, scratch stores and tables."""
 
 import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -53,3 +55,15 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[obje
     for row in rows:
         table.add_row(*(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row))
     Console(width=200, markup=False, highlight=False).print(f"\n{title}", table)
+
+
+def run_modules(package: str) -> None:
+    """Run each script of ``package`` in a process of its own, and fail if any of them does."""
+    failed = []
+    for file in sorted((ROOT / package).glob("[!_]*.py")):
+        if "\ndef main(" in file.read_text(encoding="utf-8") and file.stem != "readme_picture":
+            print(f"\n== {package}.{file.stem}", flush=True)
+            if subprocess.call([sys.executable, "-m", f"{package}.{file.stem}"], cwd=ROOT):
+                failed.append(file.stem)
+    if failed:
+        sys.exit(f"Failed: {', '.join(failed)}")

@@ -26,9 +26,8 @@ def means_of(result: stochupd.Result) -> dict[str, float]:
     return {name: one["mean"] for name, one in result.summary()["estimates"].items()}
 
 
-def worst_errors(result: stochupd.Result, draws: np.ndarray, names: list[str]) -> list[float]:
+def worst_errors(found: dict[str, float], draws: np.ndarray, names: list[str]) -> list[float]:
     """The worst parameter's error in each of ``ERRORS``."""
-    found = means_of(result)
 
     def each(moment: str) -> np.ndarray:
         return np.array([found[f"{name}_{moment}"] for name in names])
@@ -50,7 +49,9 @@ def median_errors(workflow: str, seeds: Iterable[int], *overrides: str) -> list[
         started = time.perf_counter()
         with finished(workflow, f"seed={seed}", *overrides) as result:
             hidden = result.tree["synthetic_truth"]["inputs"]
-            errors = worst_errors(result, hidden.values, hidden["parameter"].values.tolist())
+            errors = worst_errors(
+                means_of(result), hidden.values, hidden["parameter"].values.tolist()
+            )
             rows.append(
                 [*errors, result.summary()["simulator_runs"], time.perf_counter() - started]
             )
@@ -110,7 +111,7 @@ def bridge_from_a_file() -> None:
             for name, overrides in {"default": (), "Bhattacharyya, direct": DIRECT}.items():
                 with finished("bridge_pier.toml", *given, *overrides) as result:
                     runs = f"{result.summary()['simulator_runs']:,}"
-                    rows.append([name, seed, *worst_errors(result, draws, names), runs])
+                    rows.append([name, seed, *worst_errors(means_of(result), draws, names), runs])
     print_table("Bridge, Takatori, from a Zarr file", ["settings", "seed", *ERRORS, "runs"], rows)
 
 

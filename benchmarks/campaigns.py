@@ -1,0 +1,148 @@
+"""Whole campaigns: time beside the bare kernel, start-up, growth with size, and where time goes.
+
+`python -m benchmarks.campaigns [direct] [start] [growth] [profile]`
+"""
+
+import cProfile
+import os
+import pstats
+import subprocess
+import sys
+import time
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+import stochupd
+from benchmarks.common import best_seconds, show
+from stochupd.campaign.running import build_study, run_campaign
+from stochupd.methods.context import Progress
+from validation.common import WORKFLOWS, finished, scratch
+
+PAPERS_RUNS = 700_000
+#: The function whose cumulative time stands for each part of a campaign.
+PARTS = {
+    "model": ("simulator.py", "__call__"),
+    "tracing": ("tracing.py", "trace"),
+    "patches": ("patches.py", "fit"),
+    "staircases": ("joint.py", "members"),
+    "inverse CDFs": ("joint.py", "draws"),
+    "reweighting": ("joint.py", "of_members"),
+    "binning": ("bhattacharyya.py", "__call__"),
+    "fitting proposals": ("proposals.py", "fit"),
+    "prior density": ("priors.py", "log_density"),
+    "checkpoints": ("checkpoints.py", "save"),
+    "Zarr": ("datasets.py", "write_dataset"),
+}
+
+
+def direct() -> None:
+    """The paper's settings, with enough particles to spend its number of runs."""
+    overrides = ["sampler.particles=180"]
+    campaign = stochupd.Campaign.load(WORKFLOWS / "bridge_pier_as_published.toml", overrides)
+    model = build_study(campaign).model
+    rows = np.random.default_rng(1).normal(1, 0.07, (2, 25_600, 3))
+    with ThreadPoolExecutor(2) as threads:  # The kernel releases the interpreter's lock.
+        pace = best_seconds(lambda: list(threads.map(model, rows, (40, 40)))) / rows[..., 0].size
+    sampling: list[tuple[float, int]] = []
+
+    def observe(progress: Progress) -> None:
+        if progress.activity.startswith("sampling") and progress.workers == 2:
+            sampling.append((time.perf_counter(), progress.runs))
+
+    with scratch() as folder:
+        started = time.perf_counter()
+        result = run_campaign(campaign, folder / "run.zarr", workers=2, observer=observe)
+        seconds, runs = time.perf_counter() - started, result.summary()["simulator_runs"]
+    elapsed, done = np.subtract(sampling[-1], sampling[0])
+    show("Direct bridge: two workers' time in the kernel", f"{done * pace / elapsed:.0%}", "≥ 85 %")
+    # Only the sampling is scaled to the paper's runs; starting and finishing cost the same.
+    scaled = seconds + (PAPERS_RUNS - runs) * elapsed / done
+    figure = f"{scaled / (PAPERS_RUNS * pace):.2f} ({scaled:.1f} s)"
+    show(f"700,000 runs (from {runs:,}) over the bare kernel's time", figure, "≤ 1.3")
+
+
+def start() -> None:
+    command = [sys.executable, "-m", "stochupd"]
+    seconds = best_seconds(lambda: subprocess.run([*command, "--help"], capture_output=True))
+    show("stochupd --help", f"{seconds:.2f} s", "≤ 0.3 s")
+    with scratch() as folder:
+        # Numba then prints a line for each function that it compiles and saves.
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder), "NUMBA_DEBUG_CACHE": "1"}
+        for attempt in ("First", "Second"):
+            arguments = ["run", WORKFLOWS / "bridge_pier.toml", "--out", folder / f"{attempt}.zarr"]
+            started, seen, compiled = time.perf_counter(), {}, 0
+            with subprocess.Popen(
+                [*command, *arguments],
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                env=environment,
+            ) as process:
+                for line in process.stdout:
+                    compiled += "data saved to" in line
+                    for mark in ("simulating the pool", "sampling"):
+                        if mark in line:
+                            seen.setdefault(mark, time.perf_counter() - started)
+            show(f"{attempt} start of bridge_pier: kernels compiled", str(compiled))
+            for mark, after in seen.items():
+                show(f"{attempt} start of bridge_pier: {mark} after", f"{after:.1f} s")
+            show(f"{attempt} start of bridge_pier: done", f"{time.perf_counter() - started:.1f} s")
+
+
+def _cost(workflow: str, *overrides: str) -> np.ndarray:
+    """Processor seconds, and from a second run the peak of allocated bytes."""
+    started = time.process_time()
+    with finished(workflow, *overrides, workers=0):
+        seconds = time.process_time() - started
+    tracemalloc.start()
+    with finished(workflow, *overrides, workers=0):
+        peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([seconds, peak])
+
+
+def growth() -> None:
+    few = ("sampler.particles=100", "sampler.moves=3")
+    sizes = {
+        "particles": ("spring_mass.toml", "sampler.particles", 200),
+        "observations": ("spring_mass.toml", "observations.synthetic.count", 500),
+        "pool": ("spring_mass.toml", "simulation.pool_size", 6144),
+        "steps": ("bridge_pier.toml", "model.duration", 20),
+    }
+    for name, (workflow, key, size) in sizes.items():
+        with finished(workflow, *few, workers=0):  # Loads and compiles.
+            pass
+        small, large = (_cost(workflow, *few, f"{key}={value}") for value in (size, 10 * size))
+        figure = "{:.1f}, {:.1f}".format(*(large / small))
+        show(f"Ten times the {name}: time and memory grow by", figure, "≤ 10")
+
+
+def profile() -> None:
+    for workflow in ("bridge_pier.toml", "spring_mass.toml", "bridge_pier_as_published.toml"):
+        with finished(workflow, "sampler.particles=50", "sampler.moves=1", workers=0):
+            pass
+        with cProfile.Profile() as profiler, finished(workflow, workers=0):
+            pass
+        statistics = pstats.Stats(profiler)
+        spent = {}
+        for (file, _, function), (*_, cumulative, _) in statistics.stats.items():
+            key = (file.rpartition(os.sep)[2], function)
+            if "stochupd" in file:
+                spent[key] = max(spent.get(key, 0), cumulative)
+        shares = {part: spent.get(key, 0) / statistics.total_tt for part, key in PARTS.items()}
+        listed = ", ".join(
+            f"{part} {share:.0%}" for part, share in shares.items() if share >= 0.005
+        )
+        print(f"{workflow}, {statistics.total_tt:.1f} s on one core: {listed}", flush=True)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (direct, start, growth, profile)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
