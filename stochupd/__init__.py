@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stochupd import figures
     from stochupd.campaign.campaign import Campaign
     from stochupd.campaign.result import Result, open
     from stochupd.campaign.running import run
@@ -22,6 +23,7 @@ __all__ = [
     "JointDistribution",
     "Result",
     "RunError",
+    "figures",
     "open",
     "run",
     "tmcmc",
@@ -40,6 +42,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "figures":
+        return import_module("stochupd.figures")
     if name not in _HOMES:
         raise AttributeError(f"module 'stochupd' has no attribute {name!r}")
     return getattr(import_module(f"stochupd.{_HOMES[name]}"), name)

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from stochupd.cli.options import CampaignFile, OutStore, Overrides, Workers
+from stochupd.cli.report import report_after_run
 
 
 def init(
@@ -61,7 +62,8 @@ def run(
         raise typer.Exit(1) from None
     summary = result.summary()
     print_summary(summary)
-    print(f"Store: {out}")
+    print(f"Store: {out}", flush=True)
+    report_after_run(out)
     if summary["status"] != "complete":
         raise typer.Exit(1)
 

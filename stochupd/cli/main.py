@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from stochupd import __version__
-from stochupd.cli import campaigns, cluster, files, predict, results
+from stochupd.cli import campaigns, cluster, files, predict, report, results
 from stochupd.core.errors import InputError, RunError
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ for command in (
     cluster.cancel,
     campaigns.simulate,
     results.summary,
+    report.report,
     predict.predict,
     files.inspect,
     files.export,

@@ -1,0 +1,58 @@
+"""The calibrated distribution of each parameter."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from stochupd.core.errors import InputError
+from stochupd.report.chart import (
+    OBSERVED,
+    UPDATED,
+    Chart,
+    Names,
+    Style,
+    grid,
+    histogram,
+    label,
+    pick,
+    span,
+)
+from stochupd.report.source import Source, shown_units, texts
+
+_MOST_PARAMETERS = 12
+_ORIGIN = 'a finished run of method = "distribution"'
+#: The axis ends where the band's upper edge has fallen to this share of its peak.
+_VISIBLE = 0.003
+
+
+def densities(source: Source, parameters: Names = None) -> Chart:
+    names = texts(source.require("densities", _ORIGIN)["parameter"])
+    if not names:
+        raise InputError(f"{source.path.name} has no parameter that varies, so no densities.")
+    chosen, cut = pick(names, parameters, _MOST_PARAMETERS, "parameters")
+    chart, panels = grid(len(chosen))
+    for axes, index in zip(panels, chosen, strict=True):
+        draw_density(axes, source, names[index])
+    caption = "How each parameter varies from specimen to specimen."
+    if not source.credible:
+        caption += " The band's width is set by ε, not by the data."
+    if source.has("synthetic_truth"):
+        caption += " The bars are the values behind the synthetic tests, which the fit never saw."
+    return chart.finish(caption, cut)
+
+
+def draw_density(axes: Axes, source: Source, name: str) -> None:
+    stored = source.require("densities", _ORIGIN).sel(parameter=name)
+    values, (lower, median, upper) = stored["value"].to_numpy(), stored["density"].to_numpy()
+    visible = values[upper >= _VISIBLE * np.nanmax(upper)]
+    drawn = np.empty(0)
+    if source.has("synthetic_truth"):
+        drawn = source.dataset("synthetic_truth")["inputs"].sel(parameter=name).to_numpy()
+        style: Style = {"fill": True, "color": OBSERVED, "alpha": 0.45, "linewidth": 0}
+        histogram(axes, drawn, span(drawn, margin=0.01), label="synthetic truth's draws", **style)
+    band = source.ninety("band")
+    axes.fill_between(values, lower, upper, color=UPDATED, alpha=0.3, linewidth=0, label=band)
+    axes.plot(values, median, color=UPDATED, linewidth=1.5, label="calibrated density")
+    units = shown_units(str(stored["units"].item()))
+    inverse = units and (f"1/{units}" if units.isalpha() else f"1/({units})")
+    axes.set(xlabel=label(name, units), xlim=span(visible, drawn, margin=0.03), ylim=(0, None))
+    axes.set_ylabel(label("density", inverse))

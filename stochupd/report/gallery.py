@@ -1,0 +1,86 @@
+"""Which figures a store gets, in which order, and each as a picture for the page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import matplotlib.style
+
+from stochupd.report import posterior, sampler, segments, signals
+from stochupd.report.chart import Chart
+from stochupd.report.densities import densities
+from stochupd.report.manifold import manifold
+from stochupd.report.outputs import outputs
+from stochupd.report.prediction import prediction
+from stochupd.report.source import Source
+
+MOST_PREDICTIONS = 6
+# Text stays text, so that the browser finds a font for any script that a name is written in.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "stochupd", "agg.path.chunksize": 10_000}
+_DOTS_AN_INCH = 144
+
+Drawing = Callable[[Source], Chart]
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str = ""
+    #: A ``data:`` address, or else the reason why there is none.
+    address: str = ""
+    failure: str = ""
+
+
+def drawings(source: Source) -> dict[str, Drawing]:
+    """The figures that this store has the groups for, by title. The first shows the answer."""
+    has, summary = source.has, source.summary
+    quantities = len(source.dataset("posterior").attrs["quantities"]) if has("posterior") else 0
+    simulated = has("posterior_predictive") and (has("features") or source.method != "distribution")
+    varying = has("densities") and source.dataset("densities").sizes["parameter"] > 0
+    compared = any(
+        one["log_evidence"] is not None for one in summary.get("candidates", {}).values()
+    )
+    offered: list[tuple[str, Drawing, bool]] = [
+        ("Calibrated distributions", densities, varying),
+        ("Estimates by segment", segments.segments, has("segments")),
+        ("Models that fit", manifold, has("manifold")),
+        ("Evidence of the candidates", sampler.evidences, compared),
+        ("Inferred quantities", posterior.marginals, quantities > posterior.MOST_PAIRED),
+        ("Posterior", posterior.pairs, quantities > 0),
+        ("Observed and updated outputs", outputs, simulated and not source.has_signals),
+        ("Observed and updated signals", signals.signals, simulated and source.has_signals),
+        ("Window by window", signals.windows, has("features") and source.has_signals),
+        ("Hysteresis", signals.hysteresis, has("hysteresis")),
+        ("Fits of single segments", segments.segment_fits, has("segment_fits")),
+        *(
+            (group.replace("prediction", "Prediction", 1), partial(prediction, group=group), True)
+            for group in source.predictions[:MOST_PREDICTIONS]
+        ),
+        ("Repeats of the sampler", posterior.p_boxes, has("p_boxes")),
+        ("Stages of the sampler", sampler.stages, has("stages") and _has_moved(source)),
+    ]
+    return {title: drawing for title, drawing, possible in offered if possible}
+
+
+def _has_moved(source: Source) -> bool:
+    """The first row is the draw from the prior, which leaves nothing to plot."""
+    return source.dataset("stages").sizes["stage"] > 1
+
+
+def picture(source: Source, title: str, drawing: Drawing) -> Picture:
+    """One figure's failure, as when a running campaign replaces a group, spares the others."""
+    file = io.BytesIO()
+    try:
+        with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from font")
+            chart = drawing(source)
+            chart.savefig(
+                file, format="svg", dpi=_DOTS_AN_INCH, metadata={"Date": None, "Creator": None}
+            )
+    except Exception as error:
+        return Picture(title, failure=f"{type(error).__name__}: {error}")
+    address = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return Picture(title, chart.caption, address)

@@ -1,0 +1,73 @@
+"""The set of models that fit, seen from each pair of parameters."""
+
+from itertools import combinations
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from stochupd.report.chart import (
+    FAULT,
+    PRIOR,
+    TRUTH,
+    Chart,
+    Names,
+    Style,
+    grid,
+    label,
+    pick,
+    span,
+    thinned,
+    triangle,
+)
+from stochupd.report.source import Source, texts
+
+_MOST_PARAMETERS = 6
+_MOST_POINTS = 5000
+_WEIGHT = "weight, as a share of the largest"
+
+
+def manifold(source: Source, parameters: Names = None) -> Chart:
+    stored = source.require("manifold", 'a run of method = "manifold"')
+    names, units = texts(stored["parameter"]), texts(stored["units"])
+    chosen, cut = pick(names, parameters, _MOST_PARAMETERS, "parameters")
+    weights = stored["weight"].to_numpy()
+    # The heaviest are drawn last, on top.
+    order = thinned(np.argsort(-weights), _MOST_POINTS)[::-1]
+    if len(order) < len(weights):
+        cut = f"{cut} {len(order):,} of the {len(weights):,} points are shown.".strip()
+    points = stored["parameters"].isel(parameter=chosen).to_numpy()[order].T
+    shares = weights[order] / weights.max()
+    truth = [source.summary.get("truth", {}).get(names[index], np.nan) for index in chosen]
+    draws = [
+        thinned(source.dataset("posterior")[names[index]].to_numpy().ravel())
+        if source.has("posterior")
+        else np.empty(0)
+        for index in chosen
+    ]
+    labels = [label(names[index], units[index], 22) for index in chosen]
+    colours = ScalarMappable(Normalize(0, 1), "viridis")
+    style: Style = {"c": colours.to_rgba(shares), "s": 26, "linewidths": 0, "rasterized": True}
+    if len(chosen) == 1:
+        chart, (axes,) = grid(1)
+        axes.scatter(points[0], shares, **style)
+        axes.set(xlabel=labels[0], ylabel=label(_WEIGHT, width=20), ylim=(0, 1.05))
+        if np.isfinite(truth[0]):
+            axes.axvline(truth[0], color=TRUTH, linestyle="--", label="synthetic truth")
+        return chart.finish("The values that fit the data, and their weights.", cut)
+    limits = [span(*sides) for sides in zip(points, draws, truth, strict=True)]
+    chart, panels = triangle(labels, limits, diagonal=False)
+    for column, row in combinations(range(len(chosen)), 2):
+        axes = panels[row, column]
+        faint: Style = {"s": 4, "color": PRIOR, "alpha": 0.3, "linewidths": 0, "rasterized": True}
+        axes.scatter(draws[column], draws[row], label="posterior draws", **faint)
+        axes.scatter(points[column], points[row], **style)
+        if np.isfinite([truth[column], truth[row]]).all():
+            cross: Style = {"color": FAULT, "markersize": 11, "markeredgewidth": 2}
+            axes.plot(truth[column], truth[row], "+", label="synthetic truth", **cross)
+    chart.colorbar(colours, ax=list(panels.values()), label=_WEIGHT, shrink=0.6, aspect=25)
+    return chart.finish(
+        "The coloured points trace the models that fit the data, each weighted by the probability "
+        "of its surroundings. The grey draws show the uncertainty across the manifold.",
+        cut,
+    )

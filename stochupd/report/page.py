@@ -1,0 +1,132 @@
+"""The HTML page, and the shorter view that Jupyter shows."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from stochupd import __version__
+from stochupd.core.errors import InputError
+from stochupd.io.atomic import replacing
+from stochupd.report.answer import answer, rounded
+from stochupd.report.gallery import MOST_PREDICTIONS, Picture, drawings, picture
+from stochupd.report.recipe import campaign_file, needs_python
+from stochupd.report.source import Source
+
+#: How a report is told from a user's own file. It stands near the top of the page.
+_MARK = b'<meta name="generator" content="stochupd '
+_MOST_ROWS = 500
+_COLUMNS = {"mean": "mean", "sd": "sd", "mpv": "most probable", "q05": "5\xa0%", "q95": "95\xa0%"}
+_REFERENCES = {"truth": "synthetic truth", "hidden_draws": "its draws"}
+
+_templates = Environment(
+    loader=PackageLoader("stochupd.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def default_place(store: Path) -> Path:
+    """``NAME.html`` beside ``NAME.zarr``."""
+    store = store.resolve() if store.name in ("", "..") else store
+    return store.with_name(f"{store.name.removesuffix('.zarr')}.html")
+
+
+def write_page(source: Source, path: Path) -> list[str]:
+    """Write the report. Returns a sentence for each figure that could not be drawn."""
+    _require_free(path)
+    pictures = list(_pictures(source))
+    attributes = source.tree.attrs
+    campaign = attributes.get("campaign", {})
+    page = _templates.get_template("page.html").render(
+        **_findings(source),
+        pictures=pictures,
+        more_predictions=source.predictions[MOST_PREDICTIONS:],
+        campaign=campaign_file(campaign),
+        needs_python=needs_python(campaign),
+        hashes=attributes.get("input_hashes", {}),
+        versions=attributes.get("versions", {}),
+        version=__version__,
+        written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as file:
+            file.write(page.encode(errors="replace"))
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot write the report: {error.strerror}. Give another place, as in "
+            "`stochupd report STORE --out FILE.html`."
+        ) from None
+    return [
+        f"the figure '{one.title}' could not be drawn: {one.failure}"
+        for one in pictures
+        if one.failure
+    ]
+
+
+def notebook_view(source: Source) -> str:
+    """The answer, the warnings, the table and the first figure, as a fragment of HTML."""
+    first = list(islice(_pictures(source), 1))
+    return _templates.get_template("notebook.html").render(**_findings(source), pictures=first)
+
+
+def _pictures(source: Source) -> Iterator[Picture]:
+    return (picture(source, title, drawing) for title, drawing in drawings(source).items())
+
+
+def _require_free(path: Path) -> None:
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
+    if not path.exists():
+        return
+    if path.is_file():
+        with path.open("rb") as file:
+            if _MARK in file.read(1024):
+                return
+    raise InputError(
+        f"{path} exists and is not a stochupd report, so it was left as it is. Give another "
+        "place, as in `stochupd report STORE --out FILE.html`."
+    )
+
+
+def _findings(source: Source) -> dict[str, Any]:
+    summary = source.summary
+    opening, findings = answer(source)
+    warnings, notes = list(summary["warnings"]), list(summary["notes"])
+    for group in source.predictions:
+        warnings += [f"{group}: {one}" for one in source.dataset(group).attrs["warnings"]]
+        notes += [f"{group}: {one}" for one in source.dataset(group).attrs["notes"]]
+    return {
+        "title": source.tree.attrs.get("campaign", {}).get("title") or source.path.name,
+        "summary": summary,
+        "complete": source.complete,
+        "opening": opening,
+        "findings": findings,
+        "warnings": warnings,
+        "notes": notes,
+        "credible": source.credible,
+        **_estimates(source),
+    }
+
+
+def _estimates(source: Source) -> dict[str, Any]:
+    summary = source.summary
+    references = {key: heading for key, heading in _REFERENCES.items() if summary.get(key)}
+    r_hat = summary.get("r_hat", {})
+    rows = []
+    for name, figures in islice(summary["estimates"].items(), _MOST_ROWS):
+        values = [figures[key] for key in _COLUMNS] + [summary[key].get(name) for key in references]
+        cells = [rounded(value, figures["sd"]) for value in values]
+        cells += [rounded(r_hat.get(name), 0.01)] if r_hat else []
+        rows.append((name, source.units_of(name), cells))
+    return {
+        "headings": [*_COLUMNS.values(), *references.values(), *(["R-hat"] if r_hat else [])],
+        "rows": rows,
+        "has_units": any(units for _, units, _ in rows),
+    }

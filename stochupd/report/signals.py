@@ -1,0 +1,151 @@
+"""Time histories: observed against updated, window by window, and as hysteresis loops."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from stochupd.core.errors import InputError
+from stochupd.report.chart import (
+    OBSERVED,
+    PRIOR,
+    UPDATED,
+    Chart,
+    Names,
+    Style,
+    grid,
+    label,
+    pick,
+    quantiles,
+    thinned,
+)
+from stochupd.report.envelopes import Envelope, close_up, envelope
+from stochupd.report.source import Source, texts
+
+MOST_CHANNELS = 4
+_MOST_SAMPLES = 200
+#: Fewer observed signals than this are drawn one by one, and not as a band.
+_FEWEST_FOR_BAND = 8
+_LOOP_POINTS = 50_000
+
+
+def whole_and_close(rows: int) -> tuple[Chart, np.ndarray]:
+    """For each channel, a wide panel for the whole record and a narrow one for a close-up."""
+    chart = Chart(0.9 + 2.2 * rows)
+    panels = chart.panels(rows, 2, width_ratios=[2, 1], sharey="row")
+    for axes in panels[-1]:
+        axes.set_xlabel("time [s]")
+    for axes in panels.flat:
+        axes.margins(x=0)
+    return chart, panels
+
+
+def mark_close_up(axes: Axes, time: np.ndarray) -> None:
+    axes.axvspan(time[0], time[-1], color="#efefef", zorder=0, linewidth=0)
+
+
+def signals(source: Source, channels: Names = None) -> Chart:
+    source.require("posterior_predictive", "a finished run whose outputs are signals")
+    if not source.has_signals:
+        raise InputError(f"the outputs of {source.path.name} are scalars. Use figures.outputs.")
+    observed = source.dataset("observed_data")
+    names, units = texts(observed["channel"]), texts(observed["units"])
+    chosen, cut = pick(names, channels, MOST_CHANNELS, "channels")
+    chart, panels = whole_and_close(len(chosen))
+    for (whole, close), index in zip(panels, chosen, strict=True):
+        draw_signals(whole, close, source, names[index])
+        whole.set_ylabel(label(names[index], units[index], 22))
+    caption = "The observed signals and those of the updated model. Right: the shaded stretch."
+    if source.method != "distribution":
+        caption += " The model's band holds the parameters' uncertainty but no measurement error."
+    if (count := observed.sizes["sample"]) > _MOST_SAMPLES:
+        used = len(thinned(np.arange(count), _MOST_SAMPLES))
+        cut = f"{cut} The band is that of {used} of the {count:,} tests.".strip()
+    return chart.finish(caption, cut)
+
+
+def draw_signals(whole: Axes, close: Axes, source: Source, channel: str) -> None:
+    observed, updated = (
+        source.dataset(group)["signals"].sel(channel=channel)
+        for group in ("observed_data", "posterior_predictive")
+    )
+    time = observed["time"].to_numpy()
+    overview = _bands(whole, observed, updated, time)
+    stretch = close_up(updated[0], time, overview.peak_time)
+    _bands(close, observed[:, stretch], updated[:, stretch], time[stretch])
+    mark_close_up(whole, time[stretch])
+
+
+def _bands(axes: Axes, observed: xr.DataArray, updated: xr.DataArray, time: np.ndarray) -> Envelope:
+    observed, updated = (one[:: math.ceil(len(one) / _MOST_SAMPLES)] for one in (observed, updated))
+    model = envelope(updated, time, quantiles)
+    if len(observed) < _FEWEST_FOR_BAND:
+        tests = envelope(observed, time)
+        for test in range(len(observed)):
+            tests.line(axes, test, color=OBSERVED, linewidth=1.8, alpha=0.7, label="observed")
+        model.band(axes, 0, 2, color=UPDATED, alpha=0.35, label="updated, 5–95 %", zorder=3)
+        model.line(axes, 1, color=UPDATED, linewidth=0.7, label="updated, median")
+        return model
+    # Two bands that agree would hide each other, so one is filled and the other outlined.
+    envelope(observed, time, quantiles).band(
+        axes, 0, 2, color=OBSERVED, alpha=0.7, label="observed, 5–95 %"
+    )
+    style: Style = {"color": UPDATED, "linewidth": 0.6}
+    axes.plot(model.time, model.least[0], label="updated, 5 % and 95 %", **style)
+    axes.plot(model.time, model.greatest[2], **style)
+    return model
+
+
+def windows(source: Source, channels: Names = None) -> Chart:
+    features = source.require("features", 'a finished run of method = "distribution"')
+    if "start" not in features.coords:
+        raise InputError(f"the outputs of {source.path.name} are scalars. Use figures.outputs.")
+    names, units = texts(features["channel"]), texts(features["units"])
+    chosen, cut = pick(names, channels, MOST_CHANNELS, "channels")
+    starts = features["start"].to_numpy()
+    last = source.dataset("observed_data")["time"].to_numpy()[-1]
+    edges = np.append(starts, 2 * starts[-1] - starts[-2] if len(starts) > 1 else last)
+    chart = Chart(0.9 + 1.9 * (len(chosen) + 1))
+    *panels, apart = chart.panels(len(chosen) + 1, 1, sharex=True)[:, 0]
+    styles = {
+        "prior": {"label": "before updating", "color": PRIOR, "fill": True, "alpha": 0.3},
+        "observed": {"label": "observed", "color": OBSERVED, "fill": True, "alpha": 0.7},
+        "calibrated": {"label": "calibrated", "color": UPDATED, "linewidth": 1.2},
+    }
+    for axes, index in zip(panels, chosen, strict=True):
+        for key, style in styles.items():
+            lower, _, upper = quantiles(features[key].isel(channel=index).to_numpy())
+            axes.stairs(upper, edges, baseline=lower, **style)
+        axes.set_ylabel(label(f"RMS of {names[index]}", units[index], 20))
+        axes.set_ylim(bottom=0)
+    for key, colour in (("prior_distance", PRIOR), ("distance", UPDATED)):
+        distances = features[key].to_numpy()
+        distances = np.where(np.isfinite(distances), distances, np.nan)
+        apart.plot((edges[:-1] + edges[1:]) / 2, distances, "o-", color=colour, markersize=3)
+    apart.set(xlabel="time [s]", ylabel="Bhattacharyya\ndistance", ylim=(0, None))
+    apart.set_xlim(edges[0], edges[-1])
+    return chart.finish(
+        "The calibration compares the signals' root mean square in these windows, and the bands "
+        "run from 5 % to 95 %. Below: each window's distance from the observations, before "
+        "updating and after. Finite samples keep it above zero even for a perfect fit.",
+        cut,
+    )
+
+
+def hysteresis(source: Source) -> Chart:
+    group = source.require("hysteresis", "a finished calibration of the bridge pier")
+    units = dict(zip(texts(group["channel"]), texts(group["units"]), strict=True))
+    parts = [name.removesuffix("_force") for name in units if name.endswith("_force")]
+    chart, panels = grid(len(parts), height=3.0)
+    step = math.ceil(group.sizes["time"] / _LOOP_POINTS)
+    for axes, part in zip(panels, parts, strict=True):
+        names = [f"{part}_displacement", f"{part}_force"]
+        loop = (group["signals"].sel(channel=name)[0, ::step].to_numpy() for name in names)
+        axes.plot(*loop, color=UPDATED, linewidth=0.7, rasterized=True)
+        across, up = (label(name.replace("_", " "), units[name], 40) for name in names)
+        axes.set(xlabel=across, ylabel=up)
+    return chart.finish(
+        "Force against displacement, at the mean of the calibrated parameters. A part that stays "
+        "on one line does not yield, so the data say nothing of its stiffness after yield."
+    )
