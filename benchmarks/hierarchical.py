@@ -9,10 +9,7 @@ from typing import Any
 from distributed import Client, LocalCluster
 
 import stochupd
-from benchmarks.common import best_seconds, show
-from stochupd.campaign.campaign import tables_of
-from stochupd.methods.hierarchical.misfit import LinearMisfit, Misfit
-from stochupd.methods.hierarchical.segments import Segment
+from benchmarks.common import show
 from validation.common import WORKFLOWS, finished, scratch
 
 OSCILLATOR = WORKFLOWS / "hierarchical_oscillator.toml"
@@ -26,18 +23,6 @@ def workflows() -> None:
         with finished(name, workers=2):
             seconds = time.perf_counter() - started
         show(f"{name}, two workers", f"{seconds:.1f} s", f"at most {limit} s")
-
-
-def sensitivities() -> None:
-    study = tables_of(stochupd.Campaign.load(WORKFLOWS / "hierarchical_frame.toml")).study()
-    point = study.unknowns.start
-    segment = Segment("one", study.model.excitation, 1.1 * study.model(point[None, :6])[0])
-    model = study.model.bind(study.unknowns.names)
-    exact, differences = (
-        best_seconds(lambda kind=kind: kind(model, study.unknowns, segment).hessian(point))
-        for kind in (LinearMisfit, Misfit)
-    )
-    show("a frame segment's Hessian: finite differences / exact", f"{differences / exact:.1f}")
 
 
 def on_one_worker(work: Callable[[Client, Path], Any]) -> tuple[float, float]:
@@ -81,7 +66,6 @@ def prediction(samples: int) -> None:
 
 
 def main(segments: int = 100) -> None:
-    sensitivities()
     prediction(20 * segments)
     growth(segments)
     workflows()

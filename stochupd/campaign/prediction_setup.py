@@ -25,6 +25,7 @@ from stochupd.io.store import read_attributes
 from stochupd.methods.study import Study
 from stochupd.models.own import OwnSimulator
 from stochupd.models.simulator import Simulator
+from stochupd.models.time_history import TimeHistory
 
 _CHANGEABLE = ("model", "parameters", "input", "prediction_error", "seed", "cluster")
 _MOVED = "If its files have moved, give the campaign file with --campaign."
@@ -63,6 +64,11 @@ class Setup:
             force = None if isinstance(model, OwnSimulator) and not declared else is_force(model)
             model = model.excited_by(self.changes.input.record_as(force))
         elif model.excitation is None and calibrated.excitation is not None:
+            if (
+                len({one.at_base for one in (model, calibrated) if isinstance(one, TimeHistory)})
+                > 1
+            ):
+                raise InputError("the model now takes another kind of excitation. Give an input.")
             with suppress(InputError):  # The new model may take none, as a modal one does.
                 model = model.excited_by(calibrated.excitation)
         model = model.probed(rows)

@@ -99,6 +99,7 @@ def test_a_prediction_goes_to_zarr_or_csv_and_leaves_the_store_alone(result, tmp
         ({"overrides": ["prediction_error.beta={strain=1}"]}, "no channel 'strain'"),
         ({"input": {"values": [1.0, 2.0]}}, "time step"),
         ({"input": "absent.AT2"}, "absent.AT2"),
+        ({"overrides": ["model.response.forces=1"]}, "another kind of excitation"),
         ({"samples": 0}, "samples"),
         ({"levels": [99]}, "probability"),
         ({"name": "../up"}, "letters"),

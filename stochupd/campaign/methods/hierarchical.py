@@ -22,6 +22,8 @@ from stochupd.models.simulator import Outputs, Simulator
 from stochupd.models.time_history import TimeHistory
 
 _TRIALS = 8
+# Six parameters make 27 hyperparameters, which mix slowly in a few stages. Moves are cheap here.
+_MAX_MOVES = 200
 _PAPER_ALPHA = 2.0
 
 
@@ -115,7 +117,7 @@ class HierarchicalCampaign(MethodTables):
     hyperparameters: HyperparametersTable = HyperparametersTable()
     """How the mean and covariance are estimated."""
     sampler: SamplerTable = SamplerTable()
-    """For hyperparameters.full_posterior."""
+    """For hyperparameters.full_posterior. Here max_moves is 200 by default."""
     prediction_error: PredictionErrorTable = PredictionErrorTable()
     """What predictions add to the spread that the parameters cause."""
 
@@ -171,7 +173,8 @@ class HierarchicalCampaign(MethodTables):
             name: self.parameters[name].units or model.parameter_units.get(name, "")
             for name in unknowns.parameters
         }
-        sampler = self.sampler.settings() if self.hyperparameters.full_posterior else None
+        sampled = self.hyperparameters.full_posterior
+        sampler = self.sampler.settings(max_moves=_MAX_MOVES) if sampled else None
         return HierarchicalStudy(excited, unknowns, units, data, self.searches, sampler, notes)
 
     def prediction_error_of(self, tree: xr.DataTree, outputs: Outputs) -> PredictionError | None:

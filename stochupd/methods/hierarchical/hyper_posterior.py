@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -86,19 +86,6 @@ class HyperLikelihood:
 
     estimates: SegmentEstimates
 
-    def priors(self, unknowns: Unknowns) -> dict[str, Any]:
-        """Uniform in the means, in the deviations, and over all correlation matrices."""
-        names, (lower, upper) = unknowns.parameters, unknowns.ranges
-        correlations = Correlations(len(names))
-        widths = upper - lower
-        priors = {
-            f"{n}_mean": stats.uniform(a, w) for n, a, w in zip(names, lower, widths, strict=True)
-        }
-        priors |= {f"{n}_sd": stats.uniform(0, w) for n, w in zip(names, widths, strict=True)}
-        for (one, other), shape in zip(correlations.pairs, correlations.shapes, strict=True):
-            priors[f"partial_rho_{names[one]}_{names[other]}"] = stats.beta(shape, shape, -1, 2)
-        return priors
-
     def gaussians(self, rows: Array) -> Gaussian:
         size = self.estimates.points.shape[1]
         correlations = Correlations(size)
@@ -110,6 +97,49 @@ class HyperLikelihood:
         points = np.ascontiguousarray(self.estimates.points.T)
         covariances = np.ascontiguousarray(np.moveaxis(self.estimates.covariances, 0, -1))
         return _log_likelihoods(*self.gaussians(rows), points, covariances)
+
+
+@dataclass(frozen=True, eq=False)
+class GuidedTarget:
+    """The posterior under priors that are uniform in the means, the deviations and the correlation
+    matrix, split for TMCMC into a ``guide`` to start from and the rest, which this evaluates.
+
+    From the wide priors themselves, the particles would have to follow a funnel: the means narrow
+    as the deviations do. The guide is Cauchy around the MAP, so its tails cover the posterior's.
+    """
+
+    likelihood: HyperLikelihood
+    guide: dict[str, Any]
+    #: The bounds of the means, then of the deviations.
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def around(cls, best: Gaussian, estimates: SegmentEstimates, unknowns: Unknowns) -> Self:
+        names, (lower, upper) = unknowns.parameters, unknowns.ranges
+        segments = len(estimates.points)
+        own = np.median(np.diagonal(estimates.covariances, 0, 1, 2), axis=0)
+        deviations, totals = np.sqrt(np.diag(best.covariance)), np.diag(best.covariance) + own
+        guide = {}
+        for name, mean, total in zip(names, best.mean, totals, strict=True):
+            guide[f"{name}_mean"] = stats.cauchy(mean, np.sqrt(total / segments))
+        for name, deviation, total in zip(names, deviations, totals, strict=True):
+            # A deviation near zero is known only to the fourth root of the number of segments.
+            scale = np.sqrt(total) / segments**0.25 / 2
+            guide[f"{name}_sd"] = stats.foldcauchy(deviation / scale, scale=scale)
+        correlations = Correlations(len(names))
+        for (one, other), shape in zip(correlations.pairs, correlations.shapes, strict=True):
+            guide[f"partial_rho_{names[one]}_{names[other]}"] = stats.beta(shape, shape, -1, 2)
+        bounds = np.r_[lower, 0 * lower], np.r_[upper, upper - lower]
+        return cls(HyperLikelihood(estimates), guide, *bounds)
+
+    def __call__(self, rows: Array) -> Array:
+        guided = rows[:, : len(self.lower)]
+        pairs = zip(self.guide.values(), guided.T, strict=False)
+        log_guide = sum(law.logpdf(column) for law, column in pairs)
+        log_prior = -np.log(self.upper - self.lower).sum()
+        inside = ((guided >= self.lower) & (guided <= self.upper)).all(axis=1)
+        return np.where(inside, self.likelihood(rows) + log_prior - log_guide, -np.inf)
 
 
 @kernel()

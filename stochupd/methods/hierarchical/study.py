@@ -16,7 +16,7 @@ from stochupd.methods.hierarchical import groups
 from stochupd.methods.hierarchical.fitting import CANDIDATES, SCOUTS, fit_segments
 from stochupd.methods.hierarchical.hyper import Gaussian, SegmentEstimates
 from stochupd.methods.hierarchical.hyper_posterior import (
-    HyperLikelihood,
+    GuidedTarget,
     approximate_draws,
     from_quantities,
     quantities,
@@ -182,17 +182,21 @@ class HierarchicalStudy:
                 "hyperparameters.full_posterior = true samples them."
             )
         else:
-            likelihood = HyperLikelihood(estimates)
-            priors = likelihood.priors(self.unknowns)
+            target = GuidedTarget.around(best, estimates, self.unknowns)
             posterior = sample_posterior(
-                context, "hyperparameters", priors, likelihood, self.sampler, _LIKELIHOOD_BLOCK
+                context, "hyperparameters", target.guide, target, self.sampler, _LIKELIHOOD_BLOCK
             )
             for warning in posterior.warnings:
                 context.warn(warning)
-            shape = posterior.samples.shape
-            draws = quantities(names, likelihood.gaussians(posterior.samples.reshape(-1, shape[2])))
-            draws = {name: values.reshape(shape[:2]) for name, values in draws.items()}
+            chains, _, size = posterior.samples.shape
+            rows = posterior.samples.reshape(-1, size)
+            draws = quantities(names, target.likelihood.gaussians(rows))
+            draws = {name: values.reshape(chains, -1) for name, values in draws.items()}
             findings = write_posterior(context, posterior, draws, units)
+            # What the sampler took for the likelihood was divided by the guide.
+            statistics = context.store.read_group("sample_stats").load()
+            statistics["log_likelihood"][:] = target.likelihood(rows).reshape(chains, -1)
+            context.store.write_group("sample_stats", statistics)
             # Eq. 21 leaves out how well the segments are fitted, so this would misrank models.
             findings |= {"log_evidence": None, "log_evidence_error": None}
         findings["estimates"] = posterior_estimates(draws_dataset(draws))
