@@ -13,7 +13,7 @@ from stochupd.core.errors import InputError
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.slurm.commands import call, require_profile, require_slurm, sbatch
 from stochupd.execution.slurm.record import JobRecord, driver_log, job_folder, require_no_job
-from stochupd.execution.slurm.script import driver_name, driver_script, worker_script
+from stochupd.execution.slurm.script import driver_name, driver_script, trial_script
 from stochupd.io.store import read_attributes
 from stochupd.io.store_writer import create_store, is_unused, writing
 
@@ -66,7 +66,8 @@ def send(submission: Submission) -> str:
     store, folder = submission.store, job_folder(submission.store)
     require_no_job(store)
     if submission.cluster.mode == "jobs":
-        _try_worker_job(submission.cluster, folder)
+        # A real job, since --hold skips SLURM's checks and --test-only fails during maintenance.
+        call("scancel", sbatch(trial_script(submission.cluster), "the worker jobs"))
     made = [path for path in (store, folder) if not path.exists()]
     if is_unused(store):
         create_store(store, {**submission.attributes, "status": "queued"})
@@ -85,9 +86,3 @@ def send(submission: Submission) -> str:
         (folder / "driver.sbatch").write_text(submission.script, encoding="utf-8")
         writer.update(status="queued", summary={})
     return job
-
-
-def _try_worker_job(cluster: ClusterTable, folder: Path) -> None:
-    """Have SLURM judge a worker job now. ``--test-only`` would also refuse during maintenance."""
-    script = worker_script(cluster, "stochupd-trial", folder, folder / "none.key")
-    call("scancel", sbatch(script, "the worker jobs", "--hold"))

@@ -67,7 +67,7 @@ def _campaign_page(scheduler: Scheduler, extra: dict[str, Any], page: Document) 
     headline = Div(text="<h2>starting</h2>")
     plots: list[Any] = []
     for key, title in _PLOTS.items():
-        plot = figure(title=title, x_axis_type="datetime", x_axis_label="UTC", tools="")
+        plot = figure(title=f"{title}, by time (UTC)", x_axis_type="datetime", tools="")
         plot.step("time", key, source=history, mode="after", line_width=2)
         plots.append(plot)
     recorded: Any = scheduler.plugins[_History.name]

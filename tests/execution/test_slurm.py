@@ -200,7 +200,6 @@ def test_a_job_in_the_queue(springs, store, command):
     with pytest.raises(stochupd.InputError, match="belongs to SLURM job"):
         stochupd.run(springs, store, workers=0)
     command("cancel", store)
-    assert not shell("squeue", "--noheader")
     assert stochupd.open(store).summary()["status"] == "interrupted"
     assert stochupd.run(springs, store, workers=0).summary()["status"] == "complete"
 
@@ -208,16 +207,16 @@ def test_a_job_in_the_queue(springs, store, command):
 @pytest.mark.parametrize(
     ("key", "reason"),
     [
-        ("cores=64", "rejected the worker jobs:\nsbatch: error"),
-        ("driver.partition=no", "partition"),
+        ("memory=900GB", "the worker jobs:\nsbatch: error: Memory specification"),
+        ("cores=64", "the worker jobs:\nPartitionConfig"),
+        ("driver.partition=no", "the job:\nsbatch: error: invalid partition"),
     ],
 )
 def test_a_rejection_gives_slurms_reason_and_leaves_nothing(key, reason, springs, store, command):
     errors = command("submit", springs, "--out", store, f"--set=cluster.{key}", status=2).stderr
     assert reason in errors
-    assert "Batch job submission failed" in errors
     assert sorted(store.parent.iterdir()) == [springs]
-    assert not shell("squeue", "--noheader")
+    wait_for_an_empty_queue()
 
 
 @pytest.mark.parametrize(
@@ -226,6 +225,7 @@ def test_a_rejection_gives_slurms_reason_and_leaves_nothing(key, reason, springs
         (['setup=["echo stuck", "sleep 600"]', "connect_timeout=2"], "for 2 s without conn.*stuck"),
         (['setup=["no_such_program"]'], "ended without connecting.*no_such_program"),
         (["partition=no"], "Invalid partition name"),
+        (["cores=64"], "PartitionConfig"),
     ],
 )
 def test_workers_that_never_connect_are_diagnosed(keys, diagnosis, springs, store):

@@ -1,8 +1,10 @@
 """SLURM's command-line tools."""
 
 import os
+import re
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +15,10 @@ if TYPE_CHECKING:
 
 _ANSWER_SECONDS = 120
 _SIGNS_OF_AN_OUTAGE = ("contact slurm controller", "timed out")
+#: By default SLURM takes a job that exceeds a limit, and lets it wait for ever with such a reason.
+_HOPELESS = re.compile(
+    r"Partition(Config|NodeLimit|TimeLimit)|BadConstraints|Invalid(Account|QOS)|\w+Max\w+PerJob\w*"
+)
 
 
 class SlurmError(RunError):
@@ -32,6 +38,13 @@ class Job(NamedTuple):
     @property
     def is_running(self) -> bool:
         return self.state == "RUNNING"
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the job can never start, if that is so."""
+        if self.state == "PENDING" and _HOPELESS.fullmatch(self.reason):
+            return f"{self.reason}: it would wait for ever. Check walltime, cores and the account."
+        return None
 
 
 def require_slurm(cluster: "ClusterTable") -> None:
@@ -82,7 +95,13 @@ def sbatch(script: str, what: str, *options: str) -> str:
         answer = call("sbatch", "--parsable", *options, script=script)
     except SlurmError as error:
         raise rejection(what, str(error)) from None
-    return answer.strip().splitlines()[-1].partition(";")[0]
+    submitted = answer.strip().splitlines()[-1].partition(";")[0]
+    with suppress(SlurmError):
+        for job in queued_jobs(os.getuid()):
+            if job.id == submitted and job.obstacle:
+                call("scancel", job.id)
+                raise rejection(what, job.obstacle)
+    return submitted
 
 
 def rejection(what: str, reason: str) -> InputError | RunError:

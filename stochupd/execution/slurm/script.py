@@ -76,6 +76,12 @@ def worker_script(cluster: ClusterTable, name: str, folder: Path, ticket: Path) 
     return _script(cluster, name, options, cluster.directives, worker_log(folder, "%j"), [], module)
 
 
+def trial_script(cluster: ClusterTable) -> str:
+    """A job that asks for what a worker job does, and does nothing."""
+    header = worker_script(cluster, "stochupd-trial", Path(), Path()).partition("\n\n")[0]
+    return f"{header}\n#SBATCH --output={os.devnull}\n"
+
+
 def worker_log(folder: Path, job: str) -> Path:
     return folder / f"worker-{job}.log"
 

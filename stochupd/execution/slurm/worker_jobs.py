@@ -146,6 +146,8 @@ class JobCrew:
                 self._note_refusal(job.refusal, hopeless=not listed and not joined)
             elif job.job_id not in listed:
                 self._note_end(job.job_id, job.job_id in joined)
+            elif (obstacle := listed[job.job_id].obstacle) and not joined:
+                raise rejection("the worker jobs", obstacle)
             elif job.job_id in joined or not self._is_overdue(job, listed[job.job_id]):
                 continue
             del self._cluster.worker_spec[name]
