@@ -64,10 +64,8 @@ class Setup:
             force = None if isinstance(model, OwnSimulator) and not declared else is_force(model)
             model = model.excited_by(self.changes.input.record_as(force))
         elif model.excitation is None and calibrated.excitation is not None:
-            if (
-                len({one.at_base for one in (model, calibrated) if isinstance(one, TimeHistory)})
-                > 1
-            ):
+            kinds = {one.at_base for one in (model, calibrated) if isinstance(one, TimeHistory)}
+            if len(kinds) > 1:
                 raise InputError("the model now takes another kind of excitation. Give an input.")
             with suppress(InputError):  # The new model may take none, as a modal one does.
                 model = model.excited_by(calibrated.excitation)
