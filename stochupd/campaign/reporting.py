@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from stochupd import __version__
 from stochupd.campaign.watching import current_summary
 from stochupd.io.store import open_tree
 from stochupd.report.page import default_place, notebook_view, write_page
@@ -18,7 +19,7 @@ def write_report(store: Path, out: Path | None = None) -> tuple[Path, list[str]]
     """Where the page went, and a sentence for each figure that could not be drawn."""
     source = _source(store)
     out = out or default_place(store)
-    return out, write_page(source, out)
+    return out, write_page(source, out, __version__)
 
 
 def notebook_html(store: Path) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -72,7 +73,7 @@ class Chart(Figure):
                 frameon=False,
             )
             for handle in legend.legend_handles:
-                if hasattr(handle, "set_sizes"):  # The dots of a scatter are too faint for a key.
+                if isinstance(handle, PathCollection):  # A scatter's dots are too faint for a key.
                     handle.set(sizes=[30], alpha=1)
         if cut:
             self.supxlabel(cut, fontsize="small", color="#555555")

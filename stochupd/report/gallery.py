@@ -38,6 +38,7 @@ def drawings(source: Source) -> dict[str, Drawing]:
     """The figures that this store has the groups for, by title. The first shows the answer."""
     has, summary = source.has, source.summary
     quantities = len(source.dataset("posterior").attrs["quantities"]) if has("posterior") else 0
+    paired = 1 < quantities <= posterior.MOST_PAIRED
     simulated = has("posterior_predictive") and (has("features") or source.method != "distribution")
     varying = has("densities") and source.dataset("densities").sizes["parameter"] > 0
     compared = any(
@@ -48,15 +49,15 @@ def drawings(source: Source) -> dict[str, Drawing]:
         ("Estimates by segment", segments.segments, has("segments")),
         ("Models that fit", manifold, has("manifold")),
         ("Evidence of the candidates", sampler.evidences, compared),
-        ("Inferred quantities", posterior.marginals, quantities > posterior.MOST_PAIRED),
-        ("Posterior", posterior.pairs, quantities > 0),
+        ("Inferred quantities", posterior.marginals, quantities > 0 and not paired),
+        ("Posterior", posterior.pairs, quantities > 1),
         ("Observed and updated outputs", outputs, simulated and not source.has_signals),
         ("Observed and updated signals", signals.signals, simulated and source.has_signals),
         ("Window by window", signals.windows, has("features") and source.has_signals),
         ("Hysteresis", signals.hysteresis, has("hysteresis")),
         ("Fits of single segments", segments.segment_fits, has("segment_fits")),
         *(
-            (group.replace("prediction", "Prediction", 1), partial(prediction, group=group), True)
+            (f"Prediction (group {group})", partial(prediction, group=group), True)
             for group in source.predictions[:MOST_PREDICTIONS]
         ),
         ("Repeats of the sampler", posterior.p_boxes, has("p_boxes")),

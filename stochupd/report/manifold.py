@@ -24,7 +24,8 @@ from stochupd.report.source import Source, texts
 
 _MOST_PARAMETERS = 6
 _MOST_POINTS = 5000
-_WEIGHT = "weight, as a share of the largest"
+_MOST_OUTLINED = 100
+_WEIGHT = "weight / largest weight"
 
 
 def manifold(source: Source, parameters: Names = None) -> Chart:
@@ -47,11 +48,18 @@ def manifold(source: Source, parameters: Names = None) -> Chart:
     ]
     labels = [label(names[index], units[index], 22) for index in chosen]
     colours = ScalarMappable(Normalize(0, 1), "viridis")
-    style: Style = {"c": colours.to_rgba(shares), "s": 26, "linewidths": 0, "rasterized": True}
+    style: Style = {
+        "c": colours.to_rgba(shares),
+        "s": 30,
+        "edgecolors": "black",
+        "rasterized": True,
+    }
+    # An outline sets a few yellow points off from the page, but would blacken many.
+    style["linewidths"] = 0.4 if len(order) <= _MOST_OUTLINED else 0
     if len(chosen) == 1:
         chart, (axes,) = grid(1)
         axes.scatter(points[0], shares, **style)
-        axes.set(xlabel=labels[0], ylabel=label(_WEIGHT, width=20), ylim=(0, 1.05))
+        axes.set(xlabel=labels[0], ylabel=_WEIGHT, ylim=(0, 1.05))
         if np.isfinite(truth[0]):
             axes.axvline(truth[0], color=TRUTH, linestyle="--", label="synthetic truth")
         return chart.finish("The values that fit the data, and their weights.", cut)
@@ -67,7 +75,7 @@ def manifold(source: Source, parameters: Names = None) -> Chart:
             axes.plot(truth[column], truth[row], "+", label="synthetic truth", **cross)
     chart.colorbar(colours, ax=list(panels.values()), label=_WEIGHT, shrink=0.6, aspect=25)
     return chart.finish(
-        "The coloured points trace the models that fit the data, each weighted by the probability "
-        "of its surroundings. The grey draws show the uncertainty across the manifold.",
+        "Each coloured point is a model that fits the data, weighted by the probability of its "
+        "surroundings. The grey draws show the uncertainty around them.",
         cut,
     )

@@ -33,9 +33,13 @@ from stochupd.report.source import Source, texts
 _MOST_PAIRED = 5
 _MOST_HISTOGRAMS = 16
 _MOST_CHANNELS = 120
-_MOST_KINDS = 6
+_MOST_KINDS = 8
 _MOST_TESTS = 50
 _MOST_NAMED = 12
+_NO_ERROR = (
+    "The intervals hold the parameters' uncertainty but no measurement error, so observations "
+    "scatter around them."
+)
 
 
 def outputs(source: Source, channels: Names = None) -> Chart:
@@ -93,40 +97,44 @@ def _ensembles(source: Source, stored: xr.DataArray, channels: Names) -> Chart:
 def _one_structure(
     source: Source, observed: xr.DataArray, updated: xr.DataArray, channels: Names
 ) -> Chart:
-    """A row for each kind of output, such as f1, f2, ...: the values, and what the fit leaves."""
+    """A panel for each kind of output, such as f1, f2, ..., and one for what the fit leaves."""
     names, units = texts(observed["channel"]), texts(observed["units"])
-    chosen, cut = pick(names, channels, _MOST_CHANNELS, "outputs")
+    chosen, _ = pick(names, channels, _MOST_CHANNELS, "outputs")
     kinds = defaultdict(list)
     for index in chosen:
         kinds[re.sub(r"[\d_]+$", "", names[index]) or "output", units[index]].append(names[index])
     shown = list(kinds.items())[: _MOST_KINDS if channels is None else 3 * _MOST_KINDS]
-    if len(shown) < len(kinds):
-        cut = f"{sum(len(one) for _, one in shown)} of the {len(names):,} outputs are shown."
-    chart = Chart(0.6 + 2.4 * len(shown))
-    for row, ((kind, unit), members) in zip(chart.panels(len(shown), 2), shown, strict=True):
+    caption = f"The observations and the model's outputs. {_NO_ERROR}"
+    # With one output in a panel, taking the median away would show nothing new.
+    if len(kinds) == len(chosen):
+        chart, panels = grid(len(shown), 4)
+        rows = [[axes] for axes in panels]
+    else:
+        chart = Chart(0.6 + 2.4 * len(shown))
+        rows = chart.panels(len(shown), 2).tolist()
+        caption += " Right: less the updated median. A trend there points to a fault of the model."
+    for row, ((kind, unit), members) in zip(rows, shown, strict=True):
         if source.has("prior_predictive"):
             prior = source.dataset("prior_predictive")["outputs"].sel(channel=members).to_numpy()
             _intervals(row[0], quantiles(prior), PRIOR, "prior, 90 %", 9)
         tests, runs = (one.sel(channel=members).to_numpy() for one in (observed, updated))
-        _compare(row[0], row[1], tests, runs, kind, unit)
+        _compare(row, tests, runs, kind, unit)
         for axes in row:
             _name_places(axes, members)
-    return chart.finish(
-        "Left: the observations and the model's outputs. Right: the same, less the updated "
-        "model's median. The intervals hold the parameters' uncertainty but no measurement error, "
-        "so observations scatter around them. A trend on the right points to a fault of the model.",
-        cut,
-    )
+    count = sum(len(members) for _, members in shown)
+    asked = len(names if channels is None else chosen)
+    cut = f"{count} of the {asked:,} outputs are shown. " * (count < asked)
+    return chart.finish(caption, (cut + _tests_left_out(observed)).strip())
 
 
 def _modes(source: Source, observed: xr.DataArray) -> Chart:
     modes = source.dataset("modes")
     frequencies = modes["frequency"].to_numpy()
     chart = Chart(3.0)
-    panels = chart.panels(1, 3 if "mac" in modes else 2)[0]
+    panels = chart.panels(1, 3 if "mac" in modes else 2)[0].tolist()
     # The measured frequencies come first, and the shapes after them.
     measured = observed[:, : frequencies.shape[1]].to_numpy()
-    _compare(panels[0], panels[1], measured, frequencies, "frequency", "Hz")
+    _compare(panels[:2], measured, frequencies, "frequency", "Hz")
     if "mac" in modes:
         _intervals(panels[2], quantiles(modes["mac"].to_numpy()), UPDATED, "", 3)
         panels[2].set_ylabel("MAC with the first test")
@@ -134,29 +142,27 @@ def _modes(source: Source, observed: xr.DataArray) -> Chart:
         count_along(axes, "measured mode")
         axes.set_xlim(0.5, frequencies.shape[1] + 0.5)
     return chart.finish(
-        "Each measured mode against the mode of the updated model that it was paired with. The "
-        "intervals hold the parameters' uncertainty but no measurement error."
+        f"Each measured mode against the updated model's mode that it is paired with. {_NO_ERROR}",
+        _tests_left_out(observed),
     )
 
 
-def _compare(
-    whole: Axes, rest: Axes, observed: Array, updated: Array, name: str, units: str
-) -> None:
+def _tests_left_out(observed: xr.DataArray) -> str:
+    count = len(thinned(np.arange(len(observed)), _MOST_TESTS))
+    return f"{count} of the {len(observed):,} tests are shown." * (count < len(observed))
+
+
+def _compare(panels: list[Axes], observed: Array, updated: Array, name: str, units: str) -> None:
+    """The values in the first panel, and in a second one the same less the updated median."""
     band, tests = quantiles(updated), thinned(observed, _MOST_TESTS)
     places = np.broadcast_to(np.arange(1, band.shape[1] + 1), tests.shape)
-    for axes, centre in ((whole, 0), (rest, band[1])):
+    style: Style = {"s": 22, "color": OBSERVED, "edgecolors": "black", "linewidths": 0.4}
+    for axes, centre, text in zip(panels, (0, band[1]), (name, "less the median"), strict=False):
         _intervals(axes, band - centre, UPDATED, "updated, median and 90 %", 3)
-        style: Style = {
-            "s": 22,
-            "color": OBSERVED,
-            "edgecolors": "black",
-            "linewidths": 0.4,
-            "zorder": 3,
-        }
-        axes.scatter(places, tests - centre, label="observed", rasterized=True, **style)
-    rest.axhline(0, color=PRIOR, linewidth=0.8, zorder=0)
-    whole.set_ylabel(label(name, units, 22))
-    rest.set_ylabel(label("less the median", units, 22))
+        axes.scatter(places, tests - centre, label="observed", rasterized=True, zorder=3, **style)
+        axes.set_ylabel(label(text, units, 22))
+    for axes in panels[1:]:
+        axes.axhline(0, color=PRIOR, linewidth=0.8, zorder=0)
 
 
 def _intervals(axes: Axes, band: Array, colour: str, key: str, width: float) -> None:

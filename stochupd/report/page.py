@@ -8,7 +8,6 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from stochupd import __version__
 from stochupd.core.errors import InputError
 from stochupd.io.atomic import replacing
 from stochupd.report.answer import answer, rounded
@@ -37,8 +36,8 @@ def default_place(store: Path) -> Path:
     return store.with_name(f"{store.name.removesuffix('.zarr')}.html")
 
 
-def write_page(source: Source, path: Path) -> list[str]:
-    """Write the report. Returns a sentence for each figure that could not be drawn."""
+def write_page(source: Source, path: Path, version: str) -> list[str]:
+    """Write the report, signed with stochupd's ``version``. Returns what could not be drawn."""
     _require_free(path)
     pictures = list(_pictures(source))
     attributes = source.tree.attrs
@@ -51,7 +50,7 @@ def write_page(source: Source, path: Path) -> list[str]:
         needs_python=needs_python(campaign),
         hashes=attributes.get("input_hashes", {}),
         versions=attributes.get("versions", {}),
-        version=__version__,
+        version=version,
         written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
     )
     try:

@@ -67,7 +67,7 @@ def _bands(axes: Axes, curves: xr.DataArray, time: Array, levels: Array) -> None
     """Nested bands from the outermost levels inward. A single level is a line."""
     reduced = envelope(curves, time)
     if len(levels) == 1:
-        reduced.line(axes, 0, color="#56B4E9", linewidth=0.8, label=f"{100 * levels[0]:g} %")
+        reduced.line(axes, 0, color="#56B4E9", linewidth=0.8, label=f"{100 * levels[0]:g} % point")
     shades = ("#cfe5f3", "#a3cde8", "#6fb1da")
     for lower, shade in zip(range(min(len(levels) // 2, _MOST_BANDS)), shades, strict=False):
         key = f"{100 * levels[lower]:g}–{100 * levels[-1 - lower]:g} %"
