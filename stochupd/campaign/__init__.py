@@ -1,3 +1,1 @@
 """The campaign file's schema, and the building and running of what it describes."""
-
-__all__: list[str] = []

@@ -6,9 +6,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
-from stochupd.campaign.file import apply_overrides, read_toml, validate
+from stochupd.campaign.file import apply_overrides, validate
 from stochupd.campaign.methods.base import MethodTables
 from stochupd.core.errors import InputError, suggest
+from stochupd.io.toml import read_toml
 
 METHODS = ("distribution", "parameters", "hierarchical", "manifold")
 

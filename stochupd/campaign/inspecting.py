@@ -10,8 +10,8 @@ import numpy as np
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_FILE_BYTES
 from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
-from stochupd.io.motions import read_motion, read_source
 from stochupd.io.motions.plain import is_acceleration
+from stochupd.io.motions.reader import read_motion, read_source
 from stochupd.io.observations.sources import as_table, files_of_tests
 from stochupd.io.tables import NumericTable, TableOptions
 from stochupd.io.tables.clock import is_time_name, read_clock, time_column

@@ -10,7 +10,7 @@ from stochupd.campaign.data_file import DataFileTable
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_STEPS
 from stochupd.core.table import InputPath
-from stochupd.io.motions import read_motion, read_source
+from stochupd.io.motions.reader import read_motion, read_source
 from stochupd.io.timing import resample, same_step
 from stochupd.models.record import Record
 

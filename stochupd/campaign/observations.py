@@ -10,7 +10,7 @@ from stochupd.campaign.data_file import DataFileTable
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.core.table import InputPath
-from stochupd.io.observations import ObservationReader
+from stochupd.io.observations.reader import ObservationReader
 from stochupd.models.simulator import Outputs
 
 _FOR_SIGNALS = ("dt", "start", "remove_mean")

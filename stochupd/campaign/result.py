@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from stochupd.campaign.campaign import Campaign
-    from stochupd.distributions.joint import JointDistribution
+    from stochupd.distributions.predictive import JointDistribution
 
 
 class Result:

@@ -9,7 +9,7 @@ import xarray as xr
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
-from stochupd.campaign.file import apply_overrides, read_toml, validate
+from stochupd.campaign.file import apply_overrides, validate
 from stochupd.campaign.models.choice import AnyModel
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, RunError, suggest
@@ -21,6 +21,7 @@ from stochupd.io.export import consolidate, scratch_beside, write_columns
 from stochupd.io.store_writer import create_store, is_unused, writing
 from stochupd.io.tables import NumericTable, read_table
 from stochupd.io.tables.table import listing
+from stochupd.io.toml import read_toml
 from stochupd.methods.context import Context, Progress, TooManyFailures
 from stochupd.methods.ensemble import inputs_dataset, simulate_draft
 from stochupd.models.simulator import Simulator

@@ -24,7 +24,7 @@ from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_SEGMENTS
 from stochupd.core.table import InputPath, Table
 from stochupd.io.kinds import Kind, kind_of
-from stochupd.io.motions import read_source
+from stochupd.io.motions.reader import read_source
 from stochupd.io.observations.sources import as_table, files_of_tests
 from stochupd.io.tables import NumericTable
 from stochupd.io.vibration import VibrationFile

@@ -1,3 +1,1 @@
 """The command line: arguments in, text out, no numerics."""
-
-__all__: list[str] = []

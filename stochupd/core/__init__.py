@@ -1,3 +1,1 @@
-"""What every layer shares: errors, array types, random streams, compilation, campaign tables."""
-
-__all__: list[str] = []
+"""What every layer shares: errors, limits, random streams, compilation, campaign tables."""

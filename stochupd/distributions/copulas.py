@@ -28,8 +28,6 @@ from stochupd.distributions.copulas_elliptical import GaussianCopula, StudentCop
 from stochupd.distributions.correlations import Pair
 from stochupd.distributions.family import CopulaFamily, Priors, as_rows
 
-__all__ = ["COPULAS", "CORRELATION_PRIORS", "CopulaFamily", "copula_family", "fit_copula"]
-
 _ELLIPTICAL = {"gaussian": GaussianCopula, "student": StudentCopula}
 _ARCHIMEDEAN: dict[str, Callable[[str, int], CopulaFamily]] = {
     "clayton": ClaytonCopula,

@@ -37,8 +37,6 @@ from stochupd.distributions.family import (
 from stochupd.distributions.marginals import UnknownConstant
 from stochupd.distributions.predictive import JointDistribution
 
-__all__ = ["DensityAtPoints", "JointDistribution", "JointFamily"]
-
 #: Particles times points that are worked on at once, so that temporaries stay in the cache.
 _TILE = 16_384
 #: The members of each marginal and then of each copula, all with the same n rows.

@@ -14,10 +14,8 @@ from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.distributions.family import MarginalFamily, Priors, interval
 from stochupd.distributions.laws import LAWS
-from stochupd.distributions.staircase import StaircaseFamily
+from stochupd.distributions.staircase import StaircaseFamily as StaircaseFamily
 from stochupd.distributions.tails import SMALLEST_TAIL
-
-__all__ = ["KINDS", "KnownFamily", "MarginalFamily", "StaircaseFamily", "UnknownConstant"]
 
 KINDS = tuple(LAWS)
 #: No member of a known family has more probability than this beyond an end of the support.

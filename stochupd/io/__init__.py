@@ -1,3 +1,1 @@
 """Ground motions, tables of observations and the Zarr store."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """The updating methods, and the checkpointing, fan-out and prediction that they share."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """The simulator protocol, the built-in structures and the adapters for users' models."""
-
-__all__: list[str] = []

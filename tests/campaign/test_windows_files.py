@@ -1,6 +1,6 @@
 import pytest
+from stochupd.io.toml import read_toml
 
-from stochupd.campaign.file import read_toml
 from stochupd.core.errors import InputError
 from tests.io.files import save
 

@@ -9,8 +9,8 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from stochupd.io.toml import read_toml
 
-from stochupd.campaign.file import read_toml
 from stochupd.campaign.inspecting import inspect_file
 from stochupd.campaign.motion import MotionTable
 from stochupd.campaign.observations import ObservationsTable

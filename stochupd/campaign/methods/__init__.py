@@ -1,3 +1,1 @@
 """The tables of each method."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """The ``[model]`` table of each kind of model."""
-
-__all__: list[str] = []

@@ -6,56 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 
 from stochupd.campaign.models.outputs import LocalModel
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_FILE_BYTES
 from stochupd.core.table import InputPath, resolve_path
-from stochupd.io.tables import NumericTable, read_table
-from stochupd.io.text import read_text
+from stochupd.io.command_results import read_results
 from stochupd.models.command import CommandSimulator, Job
 from stochupd.models.command_template import Template
 from stochupd.models.python_source import imported_files
 from stochupd.models.simulator import Simulator
-
-_TIME_NAMES = frozenset({"t", "time"})
-
-
-def _plain_numbers(file: Path) -> NumericTable | None:
-    """A file of nothing but numbers, in which no NaN may be mistaken for an empty cell."""
-    if not 0 < file.stat().st_size <= MAX_FILE_BYTES:
-        return None
-    try:
-        values = np.loadtxt(file, ndmin=2, comments=None)
-    except ValueError:
-        return None
-    return NumericTable(file, ("",) * values.shape[1], ("",) * values.shape[1], values)
-
-
-def read_results(file: Path, columns: list[int | str] | None, renamed: bool) -> Any:
-    """A results file as a model's function would return it. A table's columns are channels.
-
-    They go by the names in its header, unless the campaign has ``renamed`` them.
-    """
-    if file.suffix.lower() == ".json":
-        try:
-            return json.loads(read_text(file))
-        except json.JSONDecodeError as error:
-            raise InputError(f"{file} is not valid JSON: {error}.") from None
-    table = _plain_numbers(file) or read_table(file)
-    is_signal = len(table.values) > 1
-    chosen = [table.index(column) for column in columns or ()] or [
-        index
-        for index, name in enumerate(table.names)
-        if not (is_signal and name.casefold() in _TIME_NAMES)
-        if index in table.numeric_columns or index not in table.texts
-    ]
-    names, channels = [table.names[index] for index in chosen], table.take(chosen).T
-    if renamed or not all(names) or len(set(names)) < len(names):
-        return channels
-    return dict(zip(names, channels, strict=True))
 
 
 def _filled_name(template: Path) -> str:

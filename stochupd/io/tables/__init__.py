@@ -5,8 +5,6 @@ from pathlib import Path
 from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
 from stochupd.io.tables.table import NumericTable, TableOptions
 
-__all__ = ["NumericTable", "TableOptions", "read_table"]
-
 
 def read_table(path: Path, options: TableOptions | None = None) -> NumericTable:
     """The table in a text file, a workbook, an array file or a dataset."""

@@ -1,3 +1,1 @@
 """Hierarchical updating of vibration records (Sedehi, Papadimitriou and Katafygiotis)."""
-
-__all__: list[str] = []
