@@ -94,7 +94,7 @@ class Branch:
         positions = self.positions
         for index, point in enumerate(self.points):
             moves = slot_moves(point.tangents, self.steps)
-            for slot in np.flatnonzero(links[index] < 0):
+            for slot in np.flatnonzero(links[index] < 0).tolist():
                 target = point.position + moves[slot]
                 near = self.near(target, NEIGHBOURLY)
                 distances = steps_apart(positions[near] - target, point.tangents, self.steps)
@@ -115,27 +115,22 @@ class Branch:
         weights = np.exp(log_weights - log_weights.max())
         return weights / weights.sum()
 
-    def roughness(self, fit: Fit) -> tuple[float, float]:
-        """How well parents foresaw their children, on average over the probability.
+    def roughness(self, fit: Fit) -> Array:
+        """``(k, 2)``: how well parents foresaw their children along each tangent.
 
         The first figure is the angle that the tangent space turned by, in radians, and the second
-        the relative error of the likelihood.
+        the relative error of the likelihood. Both are averages over the probability.
         """
-        parents = np.array(self.parents[1:], int)
-        if len(parents) == 0:
-            return 0.0, 0.0
-        angles, errors = np.empty((2, len(parents)))
-        for edge, (child, index) in enumerate(zip(self.points[1:], parents, strict=True)):
-            parent = self.points[index]
+        shares = self.shares(fit)
+        totals, weights = np.zeros((self.dimension, 2)), np.full((self.dimension, 1), 1e-300)
+        for index, child in enumerate(self.points[1:], 1):
+            parent, tangent = self.points[self.parents[index]], self.slots[index] // 2
             cosine = np.linalg.svd(child.tangents.T @ parent.tangents, compute_uv=False)[-1]
-            angles[edge] = np.arccos(min(cosine, 1.0))
             along = parent.tangents @ ((child.position - parent.position) @ parent.tangents)
             foreseen = max(float(parent.squares_near(along)), fit.floor)
             misfits = fit.misfit(np.array([parent.squares, foreseen, child.squares]))
-            likelihoods = np.exp(misfits.min() - misfits)
-            errors[edge] = abs(likelihoods[1] - likelihoods[2])
-        shares = self.shares(fit)
-        weights = np.maximum(shares[parents], shares[1:]) + 1e-300
-        return float(np.average(angles, weights=weights)), float(
-            np.average(errors, weights=weights)
-        )
+            _, expected, found = np.exp(misfits.min() - misfits)
+            weight = max(shares[index], shares[self.parents[index]])
+            totals[tangent] += weight * np.array([np.arccos(min(cosine, 1)), abs(expected - found)])
+            weights[tangent] += weight
+        return totals / weights

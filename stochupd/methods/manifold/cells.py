@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from stochupd.core.arrays import Array, Indices, sobol
+from stochupd.core.arrays import Array, Indices, Mask, sobol
 from stochupd.methods.manifold.branch import REACH, Branch
 from stochupd.methods.manifold.fit import Fit
-from stochupd.methods.manifold.point import Point
+from stochupd.methods.manifold.point import Point, square_root
 
 _SAMPLES = 1 << 17
 _FEWEST_IN_A_CELL = 8
@@ -85,7 +85,7 @@ def draw_across(
         pressure = np.abs(gradient) * ((point.position <= lower) | (point.position >= upper))
         root = np.vstack([np.diag(np.sqrt(stiffness)), pressure[:, None] * normals / 2])
         centre, freedom = 0 * centre, min(freedom, 4.0)
-        spread = np.linalg.inv(np.linalg.qr(root, mode="r"))
+        spread = np.linalg.inv(square_root(root))
     draws = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(freedom, (count, 1)))
     log_densities = (
         gammaln((freedom + size) / 2)
@@ -112,7 +112,7 @@ def _surrounding(branch: Branch, index: int) -> list[Point]:
     return [other for other, kept in zip(others, level & close, strict=True) if kept]
 
 
-def _in_cell(along: Array, point: Point, around: list[Point], steps: Array) -> Array:
+def _in_cell(along: Array, point: Point, around: list[Point], steps: Array) -> Mask:
     """Which tangent coordinates ``(n, k)``, in steps, have ``point`` as their nearest."""
     if not around:
         return np.ones(len(along), bool)

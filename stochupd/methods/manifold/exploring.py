@@ -27,7 +27,7 @@ _ALLOWANCE = 3.0
 #: The automatic step for each dimension of the manifold, in prior deviations.
 _STEP_PER_DIMENSION = 0.12
 #: A step is short enough if ``Branch.roughness`` is below these.
-_SMOOTH = np.array([0.3, 0.15])
+_SMOOTH = np.array([0.3, 0.1])
 _REFINEMENTS = 8
 #: A branch gains a dimension if this share of it is twice as thick as R allows.
 _TOO_THICK = 0.1
@@ -162,17 +162,17 @@ class _Atlas:
         steps = self._first_steps(name, first)
         for _ in range(_REFINEMENTS):
             branch = self._trace(name, first, steps)
-            excess = float(np.max(branch.roughness(fit) / _SMOOTH))
-            shortening = float(np.clip(1.2 * excess, 1.5, 4.0))
-            affordable = len(branch.points) * shortening**first.dimension < self._room()
-            if automatic and excess > 1 and affordable:
+            excess = np.max(branch.roughness(fit) / _SMOOTH, axis=1)
+            resolved = bool(np.all(excess <= 1))
+            shortening = np.where(excess > 1, np.clip(1.2 * excess, 1.5, 4.0), 1.0)
+            if automatic and not resolved and len(branch.points) * shortening.prod() < self._room():
                 steps = steps / shortening
             elif _too_thick(fit, branch, order):
                 first = first.with_dimension(first.dimension + 1)
                 steps = self._first_steps(name, first)
             else:
                 break
-        return branch, excess <= 1
+        return branch, resolved
 
     def _room(self) -> int:
         return self._settings.max_points - sum(len(part.branch.points) for part in self.parts)

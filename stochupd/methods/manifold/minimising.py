@@ -12,6 +12,7 @@ from scipy.optimize import lsq_linear
 
 from stochupd.core.arrays import Array
 from stochupd.methods.manifold.fit import Fit
+from stochupd.methods.manifold.point import square_root
 
 _SHORTEST_STEP = 1e-9
 #: A search gives up when a step promises less than this share of the way to its rival.
@@ -64,7 +65,7 @@ def minimise(
         if not np.isfinite(jacobian).all():
             break
         rows = [[jacobian, residual[:, None]], [tether.stiffness, tether.pull(point)[:, None]]]
-        system = np.linalg.qr(np.vstack([np.block(rows), 0 * system]), mode="r")
+        system = square_root(np.block(rows))
         before, squares = merit(point, residual), float(fit.squares(residual))
         while True:
             step, restrained = _trusted_step(fit, system, point, radius, squares)

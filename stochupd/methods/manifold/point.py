@@ -10,6 +10,12 @@ from stochupd.core.arrays import Array, Arrays
 from stochupd.methods.manifold.fit import Fit
 
 
+def square_root(matrix: Array) -> Array:
+    """The square, upper triangular R with RᵀR = ``matrix``ᵀ ``matrix``, also for few rows."""
+    size = matrix.shape[1]
+    return np.asarray(np.linalg.qr(np.vstack([matrix, np.zeros((size, size))]), mode="r"))
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     """At ``position`` + δ the sum of squares is ``squares`` + 2 ``slope``·δ + |``root`` δ|².
@@ -36,10 +42,8 @@ class Point:
 
     @classmethod
     def with_jacobian(cls, fit: Fit, position: Array, residual: Array, jacobian: Array) -> Self:
-        size = len(position)
-        root = np.linalg.qr(np.vstack([jacobian, np.zeros((size, size))]), mode="r")
-        squares = float(fit.squares(residual))
-        return cls(position, squares, residual @ jacobian, root, np.empty((size, 0)))
+        squares, root = float(fit.squares(residual)), square_root(jacobian)
+        return cls(position, squares, residual @ jacobian, root, np.empty((len(position), 0)))
 
     @classmethod
     def failed(cls, position: Array) -> Self:

@@ -88,7 +88,7 @@ class ManifoldStudy:
         self, tree: xr.DataTree, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Draws, not the points of Eq. 7: those lack the thickness, so understate the spread."""
-        posterior = tree["posterior"]
+        posterior = tree["posterior"].to_dataset()
         draws = np.column_stack([posterior[name].values.ravel() for name in self.model.parameters])
         rows = rng.permutation(draws)[:count]
         return rows, np.full(len(rows), 1 / len(rows))
