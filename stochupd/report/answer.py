@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import permutations
 from typing import Any
 
 from stochupd.io.store import read_progress
@@ -94,15 +95,17 @@ def _variation(source: Source, names: list[str], units: list[str]) -> list[str]:
             sentences.append(f"{name} has {' and '.join(parts)}.")
     moments = ("mean", "sd", "variance", "skewness", "kurtosis")
     told = {f"{name}_{moment}" for name in names for moment in moments}
-    pairs = {f"rho_{one}_{other}": f"{one} and {other}" for one in names for other in names}
-    kind = "copula's correlation" if source.method == "distribution" else "correlation"
+    rho = "copula's correlation" if source.method == "distribution" else "correlation"
+    pairs = {
+        f"{symbol}_{one}_{other}": f"The {kind} between {one} and {other}"
+        for symbol, kind in (("rho", rho), ("theta", "copula's θ"))
+        for one, other in permutations(names, 2)
+    }
     others = [name for name in estimates if name not in told]
     sentences += _each_value(source, (name for name in others if name not in pairs))
-    correlations = [name for name in others if name in pairs]
-    correlations.sort(key=lambda name: -abs(estimates[name]["median"] or 0))
-    return sentences + [
-        f"The {kind} between {pairs[name]} is {_value(source, name)}." for name in correlations
-    ]
+    links = [name for name in others if name in pairs]
+    links.sort(key=lambda name: -abs(estimates[name]["median"] or 0))
+    return sentences + [f"{pairs[name]} is {_value(source, name)}." for name in links]
 
 
 def _distribution(source: Source) -> tuple[str, list[str]]:

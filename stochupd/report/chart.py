@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from stochupd.core.arrays import Array
@@ -41,7 +42,7 @@ class Chart(Figure):
     caption = ""
 
     def __init__(self, height: float, width: float = _WIDTH) -> None:
-        super().__init__(figsize=(width, height), layout="constrained")
+        super().__init__(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.08))
 
     def _repr_png_(self) -> bytes:
         """Jupyter shows a plain ``Figure`` only once pyplot has been loaded."""

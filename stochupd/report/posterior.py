@@ -42,14 +42,14 @@ def _limits(source: Source, name: str, draws: Array) -> tuple[float, float]:
 
 
 def _marginal(axes: Axes, source: Source, name: str, draws: Array) -> None:
-    limits = _limits(source, name, draws)
-    histogram(axes, draws, limits, fill=True, color=UPDATED, alpha=0.6)
+    # Bars that reached into the margins would show, say, a negative variance.
+    histogram(axes, draws, span(draws, margin=0.002), fill=True, color=UPDATED, alpha=0.6)
     truth, drawn = _references(source, name)
     if truth is not None:
         axes.axvline(truth, color=TRUTH, linestyle="--", linewidth=1.2, label="synthetic truth")
     if drawn is not None:
         axes.axvline(drawn, color=OBSERVED, linewidth=1.5, label="its draws")
-    axes.set_xlim(limits)
+    axes.set_xlim(_limits(source, name, draws))
     hide_density_axis(axes)
 
 
