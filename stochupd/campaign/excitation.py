@@ -1,6 +1,6 @@
 """An excitation that may be a base motion or several forces, from a file or from Python."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
@@ -8,18 +8,14 @@ from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 from stochupd.campaign.motion import MotionTable
 from stochupd.campaign.observations import Numbers
 from stochupd.core.errors import InputError
+from stochupd.core.table import as_list
 from stochupd.models.own import OwnSimulator
 from stochupd.models.record import Record
 from stochupd.models.simulator import Simulator
 from stochupd.models.time_history import TimeHistory
 
-
-def _listed(given: Any) -> Any:
-    return list(given) if isinstance(given, list | tuple) else [given]
-
-
 #: One column or several, by name or by number counting from 1.
-ColumnList = Annotated[list[PositiveInt | str], BeforeValidator(_listed), Field(min_length=1)]
+ColumnList = Annotated[list[PositiveInt | str], BeforeValidator(as_list), Field(min_length=1)]
 
 
 def is_force(model: Simulator) -> bool | None:

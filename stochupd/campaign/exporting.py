@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from stochupd.core.errors import InputError, suggest
+from stochupd.core.wording import listing
 from stochupd.io.export import write_columns, write_mat, write_netcdf
 from stochupd.io.store import open_tree, read_summary
-from stochupd.io.tables.table import listing
 from stochupd.io.text import check_size
 
 #: The parts of the summary that are tables, and what their rows are.

@@ -46,10 +46,9 @@ def inspect_file(
     if kind in ARRAY_KINDS | DATASET_KINDS and not as_record:
         return _arrays(path, kind, options)
     source = read_source(path, options)
-    if isinstance(source, NumericTable):
-        if table or not (as_record or _looks_like_record(source)):
-            return _table(source, dt)
-    elif table:
+    if table or (
+        isinstance(source, NumericTable) and not (as_record or _looks_like_record(source))
+    ):
         return _table(as_table(path, source), dt)
     try:
         motion = read_motion(path, source, units=units, dt=dt, column=column)

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, PositiveFloat, PositiveInt, model_validato
 from stochupd.campaign.data_file import DataFileTable
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.core.table import InputPath
+from stochupd.core.table import InputPath, as_list
 from stochupd.io.observations.reader import ObservationReader
 from stochupd.models.simulator import Outputs
 
@@ -36,10 +36,10 @@ def _numbers(given: Any) -> Array:
     return values
 
 
-def _listed(given: Any) -> Any:
+def _columns(given: Any) -> Any:
     if given == "all" or isinstance(given, dict):
         return given
-    columns = list(given) if isinstance(given, list | tuple) else [given]
+    columns = as_list(given)
     if 0 in columns:
         raise ValueError("columns count from 1, not from 0.")
     return columns
@@ -58,7 +58,7 @@ class ObservationsTable(DataFileTable):
     columns: (
         Annotated[
             list[PositiveInt | str] | dict[str, PositiveInt | str] | Literal["all"],
-            BeforeValidator(_listed),
+            BeforeValidator(_columns),
         ]
         | None
     ) = None

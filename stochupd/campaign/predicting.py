@@ -13,14 +13,16 @@ from threadpoolctl import threadpool_limits
 
 from stochupd.campaign.campaign import Campaign
 from stochupd.campaign.prediction_setup import Setup, set_up
+from stochupd.campaign.scratch import scratch_beside, scratch_context
 from stochupd.core.arrays import stream
-from stochupd.core.errors import InputError, RunError
+from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_SAMPLES
 from stochupd.execution.start import start_executor
-from stochupd.io.export import consolidate, scratch_beside, write_columns
+from stochupd.io.datasets import consolidate
+from stochupd.io.export import write_columns
 from stochupd.io.store import open_tree, read_summary
-from stochupd.io.store_writer import StoreWriter, create_store, writing
-from stochupd.methods.context import Context, Progress, TooManyFailures
+from stochupd.io.store_writer import StoreWriter, writing
+from stochupd.methods.context import Progress
 from stochupd.methods.prediction import LEVELS, predict_draft, write_prediction
 
 GROUP = "prediction"
@@ -110,23 +112,18 @@ def _compute(
     rows, weights = rows[weights > 0], weights[weights > 0] / weights.sum()
     model, rows = setup.model_for(rows)
     levels = np.unique(LEVELS if request.levels is None else request.levels)
-    scratch = folder / "scratch.zarr"
-    create_store(scratch, {"method": "predict", "status": "running"})
+    error = tables.prediction_error_of(tree, model.outputs)
     with (
-        writing(scratch) as writer,
         start_executor(
             tables.cluster, request.out or store, workers=request.workers, client=request.client
         ) as executor,
+        scratch_context(
+            folder, executor, tables.seed, tables.model.max_failed, observer
+        ) as context,
     ):
-        limit = tables.model.max_failed
-        context = Context(writer, executor, tables.seed, max_failed=limit, observer=observer)
-        error = tables.prediction_error_of(tree, model.outputs)
-        try:
-            dataset, signals = predict_draft(
-                context, model, rows, weights, levels, error, keep=request.keep
-            )
-        except TooManyFailures as failure:
-            raise RunError(failure.without_resuming()) from None
+        dataset, signals = predict_draft(
+            context, model, rows, weights, levels, error, keep=request.keep
+        )
     lost = dataset["peak" if model.outputs.are_signals else "outputs"].isnull().any("channel")
     if lost.any():
         failures = context.tally.failures

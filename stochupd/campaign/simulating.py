@@ -11,18 +11,20 @@ from threadpoolctl import threadpool_limits
 
 from stochupd.campaign.file import apply_overrides, validate
 from stochupd.campaign.models.choice import AnyModel
+from stochupd.campaign.scratch import scratch_beside, scratch_context
 from stochupd.core.arrays import Array
-from stochupd.core.errors import InputError, RunError, suggest
+from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_CSV_VALUES, MAX_PARAMETERS, MAX_SAMPLES
 from stochupd.core.table import NumberIsConstant, ParameterName, Table
+from stochupd.core.wording import listing
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.start import start_executor
-from stochupd.io.export import consolidate, scratch_beside, write_columns
-from stochupd.io.store_writer import create_store, is_unused, writing
+from stochupd.io.datasets import consolidate, output_variable
+from stochupd.io.export import write_columns
+from stochupd.io.store_writer import is_unused
 from stochupd.io.tables import NumericTable, read_table
-from stochupd.io.tables.table import listing
 from stochupd.io.toml import read_toml
-from stochupd.methods.context import Context, Progress, TooManyFailures
+from stochupd.methods.context import Progress
 from stochupd.methods.ensemble import inputs_dataset, simulate_draft
 from stochupd.models.simulator import Simulator
 from stochupd.models.tally import Tally, counting
@@ -113,9 +115,8 @@ def _model_and_rows(
 ) -> tuple[Simulator, Array]:
     model = tables.model.simulator()
     given = {name: one.constant for name, one in tables.parameters.items()}
-    known = list(dict.fromkeys([*given, *(model.accepted or ())])) or list(
-        filter(None, table.names)
-    )
+    columns = list(filter(None, table.names))
+    known = list(dict.fromkeys([*given, *(model.accepted or ())])) or columns
     # A column that is exactly one parameter's is not also that of another in a different case.
     found = {name: table.find(name) for name in known}
     positions = {
@@ -128,7 +129,7 @@ def _model_and_rows(
         name for name, constant in given.items() if constant is None and name not in positions
     ]
     if absent or not positions:
-        named = listing(list(filter(None, table.names)))
+        named = listing(columns)
         raise InputError(
             f"{table.path} has no column for {listing(absent or known) or 'any parameter'}. "
             + (f"Its columns are {named}. " if named else "It has no header. ")
@@ -163,19 +164,13 @@ def _run(
     observer: Callable[[Progress], None] | None,
 ) -> tuple[Path, Tally]:
     """Simulate in a scratch store in ``folder``, and return the dataset's place there."""
-    scratch = folder / "scratch.zarr"
-    create_store(scratch, {"method": "simulate", "status": "running"})
     # A cluster's logs go beside ``out``, where they outlive the scratch folder.
     with (
-        writing(scratch) as store,
         start_executor(tables.cluster, out, workers=workers) as executor,
+        scratch_context(folder, executor, 0, tables.model.max_failed, observer) as context,
     ):
-        context = Context(store, executor, 0, max_failed=tables.model.max_failed, observer=observer)
         context.report("simulating")
-        try:
-            draft = simulate_draft(context, "outputs", model, rows, inputs_dataset(model, rows))
-        except TooManyFailures as failure:
-            raise RunError(failure.without_resuming()) from None
+        draft = simulate_draft(context, "outputs", model, rows, inputs_dataset(model, rows))
     return draft, context.tally
 
 
@@ -183,7 +178,7 @@ def _write_table(draft: Path, model: Simulator, out: Path) -> None:
     """A column for each output. Signals follow each other, under ``sample`` and ``time``."""
     outputs = model.outputs
     with xr.open_dataset(draft, engine="zarr", consolidated=False) as dataset:
-        values = dataset["signals" if outputs.are_signals else "outputs"].to_numpy()
+        values = dataset[output_variable(outputs)].to_numpy()
     columns: dict[str, Any] = {}
     if outputs.are_signals:
         times = np.array([float(f"{time:.12g}") for time in outputs.time])

@@ -110,14 +110,13 @@ class VibrationRecord(DataFileTable):
             if self.values is None or self.values.ndim > 2:
                 raise InputError("observations: a record needs file, or values with two axes.")
             values = self.values.reshape(len(self.values), -1)
-            blank, place = ("",) * values.shape[1], Path(self.name or "observations.values")
-            table = NumericTable(place, blank, blank, np.where(np.isinf(values), np.nan, values))
+            place = Path(self.name or "observations.values")
+            table = NumericTable.nameless(place, np.where(np.isinf(values), np.nan, values))
             return [(self.name or "record", self._of_table(table, model, notes))]
         is_folder = kind_of(self.file) is Kind.FOLDER
         opened = []
         for file in files_of_tests(self.file, notes) if is_folder else [self.file]:
-            source = read_source(file, self.table_options)
-            table = source if isinstance(source, NumericTable) else as_table(file, source)
+            table = as_table(file, read_source(file, self.table_options))
             name = f"{self.name} {file.name}" if self.name and is_folder else self.name or file.name
             opened.append((name, self._of_table(table, model, notes)))
         return opened

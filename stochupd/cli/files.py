@@ -8,25 +8,21 @@ from typing import Annotated, Any
 
 import typer
 
-from stochupd.cli.options import AsJson, Store
+from stochupd.cli.options import AsJson, Store, option
 from stochupd.core.errors import InputError
-
-
-def _option(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, show_default=False)
 
 
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A data file, or a folder of them.")],
-    units: Annotated[str | None, _option("U", "A record's units: g, gal, m/s2, ...")] = None,
-    dt: Annotated[float | None, _option("S", "A record's time step in seconds.")] = None,
+    units: Annotated[str | None, option("U", "A record's units: g, gal, m/s2, ...")] = None,
+    dt: Annotated[float | None, option("S", "A record's time step in seconds.")] = None,
     column: Annotated[
-        str | None, _option("NAME|N", "A record's component or column, counting from 1.")
+        str | None, option("NAME|N", "A record's component or column, counting from 1.")
     ] = None,
     table: Annotated[bool, typer.Option("--table", help="Show a table, not a record.")] = False,
-    sheet: Annotated[str | None, _option("NAME|N", "The worksheet.")] = None,
-    variable: Annotated[str | None, _option("NAME", "The array in a file of several.")] = None,
-    decimal: Annotated[str | None, _option(".|,", "The decimal mark.")] = None,
+    sheet: Annotated[str | None, option("NAME|N", "The worksheet.")] = None,
+    variable: Annotated[str | None, option("NAME", "The array in a file of several.")] = None,
+    decimal: Annotated[str | None, option(".|,", "The decimal mark.")] = None,
     skip_lines: Annotated[int, typer.Option(min=0, metavar="N", help="Lines to leave out.")] = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -108,9 +104,9 @@ def _folder(found: Mapping[str, Any]) -> None:
 
 def export(
     store: Store,
-    out: Annotated[Path, _option("X.csv|X.nc|X.mat", "The file; its ending chooses the format.")],
+    out: Annotated[Path, option("X.csv|X.nc|X.mat", "The file; its ending chooses the format.")],
     group: Annotated[
-        str | None, _option("NAME", "A group of the store, or candidates. Default: posterior.")
+        str | None, option("NAME", "A group of the store, or candidates. Default: posterior.")
     ] = None,
     summary: Annotated[
         bool, typer.Option("--summary", help="The table of estimates, instead of samples.")

@@ -1,9 +1,15 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+
+
+def option(metavar: str, help: str, *flags: str) -> Any:
+    """An option with a value. Its flag is the argument's name, unless ``flags`` give another."""
+    return typer.Option(*flags, metavar=metavar, help=help)
+
 
 CampaignFile = Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="The campaign file.")]
 Store = Annotated[Path, typer.Argument(metavar="STORE", help="The store of a run.")]

@@ -1,11 +1,11 @@
 """``stochupd predict``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from stochupd.cli.options import Store, Workers
+from stochupd.cli.options import Store, Workers, option
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -13,45 +13,41 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 40
 
 
-def _option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text)
-
-
 def predict(
     store: Store,
-    file: Annotated[Path | None, _option("--input", "FILE", "A new record to apply.")] = None,
-    units: Annotated[str | None, _option("--units", "U", "Its units, if not stated.")] = None,
-    dt: Annotated[float | None, _option("--dt", "S", "Its time step, if not stated.")] = None,
+    file: Annotated[Path | None, option("FILE", "A new record to apply.", "--input")] = None,
+    units: Annotated[str | None, option("U", "Its units, if not stated.")] = None,
+    dt: Annotated[float | None, option("S", "Its time step, if not stated.")] = None,
     columns: Annotated[
         list[str] | None,
-        _option("--column", "NAME|N", "Its column; repeat it for several forces."),
+        option("NAME|N", "Its column; repeat it for several forces.", "--column"),
     ] = None,
     generated: Annotated[
-        str | None, _option("--generated", "KIND", "A synthetic record: white_noise or type_ii.")
+        str | None, option("KIND", "A synthetic record: white_noise or type_ii.")
     ] = None,
     overrides: Annotated[
         list[str] | None,
-        _option(
-            "--set",
+        option(
             "KEY=VALUE",
             "Change input.* (scale, start, end, duration, rms, seed, ...), model.*, "
             "prediction_error.* or seed, or fix parameters.NAME; repeatable.",
+            "--set",
         ),
     ] = None,
-    samples: Annotated[int, _option("--samples", "N", "How many runs of the model.")] = 2000,
+    samples: Annotated[int, option("N", "How many runs of the model.")] = 2000,
     levels: Annotated[
         list[float] | None,
-        _option("--level", "P", "A quantile; repeatable. Default: median; 90, 95 and 99 % bands."),
+        option("P", "A quantile; repeatable. Default: median; 90, 95 and 99 % bands.", "--level"),
     ] = None,
     keep: Annotated[bool, typer.Option("--keep", help="Keep every sample's signals.")] = False,
     name: Annotated[
-        str | None, _option("--name", "NAME", "Call the store's new group prediction_NAME.")
+        str | None, option("NAME", "Call the store's new group prediction_NAME.")
     ] = None,
     out: Annotated[
-        Path | None, _option("--out", "X.zarr|X.csv", "Write there, and leave the store as it is.")
+        Path | None, option("X.zarr|X.csv", "Write there, and leave the store as it is.")
     ] = None,
     campaign: Annotated[
-        Path | None, _option("--campaign", "FILE", "The campaign file, if its files have moved.")
+        Path | None, option("FILE", "The campaign file, if its files have moved.")
     ] = None,
     workers: Workers = None,
 ) -> None:

@@ -44,6 +44,12 @@ class Table(BaseModel):
             raise ValueError(f"give exactly one of {', '.join(keys)}{found}.")
         return given[0]
 
+    def require_distinct(self, *keys: str) -> None:
+        """Refuse a list under any of ``keys`` that repeats an entry. For use in validators."""
+        for key in keys:
+            if (entries := getattr(self, key)) and len(set(entries)) < len(entries):
+                raise ValueError(f"{key} names an entry twice.")
+
 
 def resolve_path(path: Path, info: ValidationInfo) -> Path:
     """``path`` made absolute, starting from the campaign file's folder."""
@@ -69,6 +75,11 @@ def _name(name: str) -> str:
             "a letter, and avoid chain, draw and sample."
         )
     return name
+
+
+def as_list(given: Any) -> list[Any]:
+    """A list as it is, and a single value as a list of one."""
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _number_is_constant(given: Any) -> Any:

@@ -22,7 +22,7 @@ def _plain_numbers(file: Path) -> NumericTable | None:
         values = np.loadtxt(file, ndmin=2, comments=None)
     except ValueError:
         return None
-    return NumericTable(file, ("",) * values.shape[1], ("",) * values.shape[1], values)
+    return NumericTable.nameless(file, values)
 
 
 def read_results(file: Path, columns: list[int | str] | None, renamed: bool) -> Any:

@@ -1,12 +1,14 @@
 """How datasets of samples and of model outputs are laid out, and written as Zarr."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from stochupd.core.arrays import Array
 from stochupd.models.simulator import Outputs
@@ -33,6 +35,12 @@ def write_dataset(dataset: xr.Dataset, path: Path, *, growing: str | None = None
     dataset.to_zarr(path, mode="w", zarr_format=3, consolidated=False, encoding=encoding)
 
 
+def consolidate(group: Path) -> None:
+    """List a Zarr group's arrays in its metadata, so that xarray opens it without a warning."""
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(group)
+
+
 def draws_dataset(draws: Mapping[str, Any], units: Mapping[str, str] | None = None) -> xr.Dataset:
     """A group in ArviZ's schema, from each quantity's ``(draw,)`` or ``(chain, draw)`` values."""
     dataset = xr.Dataset(
@@ -46,12 +54,14 @@ def draws_dataset(draws: Mapping[str, Any], units: Mapping[str, str] | None = No
     return dataset.assign_coords({name: np.arange(size) for name, size in dataset.sizes.items()})
 
 
+def channel_coordinates(outputs: Outputs) -> dict[str, Any]:
+    """The coordinates ``channel`` and, along it, ``units``."""
+    return {"channel": list(outputs.channels), "units": ("channel", list(outputs.units))}
+
+
 def output_coordinates(outputs: Outputs) -> dict[str, Any]:
-    """The coordinates ``channel``, ``units`` (along channel) and, for signals, ``time``."""
-    coordinates: dict[str, Any] = {
-        "channel": list(outputs.channels),
-        "units": ("channel", list(outputs.units)),
-    }
+    """Those of ``channel_coordinates`` and, for signals, ``time``."""
+    coordinates = channel_coordinates(outputs)
     if outputs.are_signals:
         coordinates["time"] = ("time", outputs.time, {"units": "s"})
     return coordinates
@@ -61,11 +71,15 @@ def output_attributes(outputs: Outputs) -> dict[str, str]:
     return {"units": ", ".join(dict.fromkeys(outputs.units))}
 
 
+def output_variable(outputs: Outputs) -> str:
+    """What a dataset calls a model's outputs."""
+    return "signals" if outputs.are_signals else "outputs"
+
+
 def outputs_dataset(values: Array, outputs: Outputs) -> xr.Dataset:
     """``signals (sample, channel, time)``, or ``outputs (sample, channel)`` for scalars."""
-    name = "signals" if outputs.are_signals else "outputs"
     dimensions = ("sample", "channel", "time")[: values.ndim]
     return xr.Dataset(
-        {name: (dimensions, values, output_attributes(outputs))},
+        {output_variable(outputs): (dimensions, values, output_attributes(outputs))},
         coords={"sample": np.arange(len(values)), **output_coordinates(outputs)},
     )

@@ -4,18 +4,13 @@ import csv
 import io
 import math
 import re
-import shutil
-import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochupd.core.errors import InputError
 from stochupd.io.atomic import replacing
 
 if TYPE_CHECKING:
@@ -103,25 +98,3 @@ def write_mat(path: Path, dataset: "xr.Dataset") -> None:
         variables["variable_units"] = units
     with replacing(path) as file:
         savemat(file, variables, oned_as="column", long_field_names=True)
-
-
-@contextmanager
-def scratch_beside(out: Path) -> Iterator[Path]:
-    """A folder on the file system of ``out``, which a cluster's workers must be able to reach."""
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=f".{out.name}.", dir=out.parent)).resolve()
-    except OSError as error:
-        raise InputError(f"{out}: cannot write there: {error.strerror}.") from None
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def consolidate(group: Path) -> None:
-    """List a Zarr group's arrays in its metadata, so that xarray opens it without a warning."""
-    import zarr
-
-    with warnings.catch_warnings(action="ignore"):
-        zarr.consolidate_metadata(group)

@@ -49,10 +49,13 @@ class Progress:
 class TooManyFailures(RunError):
     """More than the allowed share of simulator runs failed."""
 
-    def without_resuming(self) -> str:
-        """The message for work that starts afresh each time, and so cannot offer to resume."""
-        cause = str(self).rpartition("\n")[0]
-        return f"{cause}\nMend the cause, or raise the share with --set model.max_failed=1."
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        remedy = "Mend the cause or raise model.max_failed, then run the same command to resume."
+        return f"{self.cause}\n{remedy}"
 
 
 class Context:
@@ -224,6 +227,5 @@ class Context:
             raise TooManyFailures(
                 f"{failed} of {runs} simulator runs failed, more than the share of "
                 f"{self._max_failed:.0%} that model.max_failed allows. The first failure: "
-                f"{self.runs_so_far.failures[0]}\n"
-                "Mend the cause or raise model.max_failed, then run the same command to resume."
+                f"{self.runs_so_far.failures[0]}"
             )

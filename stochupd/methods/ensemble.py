@@ -20,9 +20,7 @@ class _ShardWriter:
 
     def __call__(self, item: tuple[slice, Array]) -> Array:
         shard, rows = item
-        block = self.model.block
-        values = [self.model(rows[start : start + block]) for start in range(0, len(rows), block)]
-        self.signals.write(shard, np.concatenate(values))
+        self.signals.write(shard, self.model.in_blocks(rows))
         return np.empty(0)
 
 

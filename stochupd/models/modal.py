@@ -7,7 +7,7 @@ import numpy as np
 from stochupd.core.arrays import Array, Indices
 from stochupd.core.errors import InputError
 from stochupd.models.definiteness import is_definite, is_semidefinite
-from stochupd.models.simulator import Columns, Outputs, Simulator
+from stochupd.models.simulator import Columns, Outputs, Simulator, row_count
 from stochupd.models.structure import LinearStructure, Substructures
 
 #: Up to this size, all modes of a batch cost less than the lowest modes of each row in turn.
@@ -155,7 +155,7 @@ class _RowByRow:
         self.shift = _first_elastic_eigenvalue(structure, rigid) if rigid else 0.0
 
     def __call__(self, columns: Columns) -> tuple[Array, Array | None]:
-        rows = len(next(iter(columns.values())))
+        rows = row_count(columns)
         eigenvalues = np.full((rows, self.modes), np.nan)
         shapes = np.full((rows, self.modes, len(self.sensors)), np.nan)
         for row in range(rows):

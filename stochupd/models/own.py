@@ -12,7 +12,7 @@ from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.models.record import Record
 from stochupd.models.returned import Naming, Returned, RunFailed, conform
-from stochupd.models.simulator import Columns, Outputs, Simulator
+from stochupd.models.simulator import Columns, Outputs, Simulator, row_count
 from stochupd.models.tally import Failure
 
 _MAX_TRIALS = 20
@@ -21,10 +21,6 @@ _MAX_TRIALS = 20
 def each_row(columns: Columns) -> Iterator[dict[str, float]]:
     for values in zip(*(column.tolist() for column in columns.values()), strict=True):
         yield dict(zip(columns, values, strict=True))
-
-
-def row_count(columns: Columns) -> int:
-    return len(next(iter(columns.values())))
 
 
 def timed_out(timeout: float) -> RunFailed:

@@ -12,13 +12,13 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
-from stochupd.models.own import OwnSimulator, row_count
+from stochupd.models.own import OwnSimulator
 from stochupd.models.python_calls import Caller
 from stochupd.models.python_parent import Recipe, borrowed, stamp
 from stochupd.models.python_source import Function, FunctionInFile, Signature
 from stochupd.models.record import Record
 from stochupd.models.returned import Naming, Returned, RunFailed
-from stochupd.models.simulator import Columns
+from stochupd.models.simulator import Columns, row_count
 
 _EXCITATION = ("excitation", "dt")
 _VECTORIZED_BLOCK = 256

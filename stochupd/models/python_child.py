@@ -19,12 +19,11 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.models.own import row_count
 from stochupd.models.python_calls import Caller
 from stochupd.models.python_source import Function, FunctionInFile, Signature, describe_exception
 from stochupd.models.record import Record
 from stochupd.models.returned import Naming, Returned, RunFailed
-from stochupd.models.simulator import Columns, Outputs
+from stochupd.models.simulator import Columns, Outputs, row_count
 
 #: The places, in the board's header, of the row under way and of its starting time.
 ROW, STARTED = 0, 1

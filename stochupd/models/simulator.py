@@ -40,6 +40,10 @@ class Outputs:
         return np.arange(self.points or 0) * (self.dt or 1.0)
 
 
+def row_count(columns: Columns) -> int:
+    return len(next(iter(columns.values())))
+
+
 def window_rms(signals: Array, windows: int) -> Array:
     """RMS of ``(..., time)`` over equal windows, ``(..., window)`` (Kitahara 2022, §2.1).
 
@@ -108,6 +112,11 @@ class Simulator(ABC):
     def excited_by(self, record: Record) -> Self:
         """This model under another input."""
         raise InputError("this model takes no excitation, so it cannot be given a new input.")
+
+    def in_blocks(self, rows: Array) -> Array:
+        """The outputs of any number of ``rows``, run ``block`` at a time in this process."""
+        starts = range(0, len(rows), self.block)
+        return np.concatenate([self(rows[start : start + self.block]) for start in starts])
 
     def __call__(self, rows: Array, windows: int | None = None) -> Array:
         """The outputs of ``rows`` ``(n, d)``, or their RMS in ``windows`` windows."""

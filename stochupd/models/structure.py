@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stochupd.core.arrays import Array
-from stochupd.models.simulator import Columns
+from stochupd.models.simulator import Columns, row_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +18,7 @@ class Substructures:
 
     def at(self, columns: Columns) -> Array:
         """The matrices ``(n, dof, dof)`` for ``n`` rows of parameters."""
-        rows = len(next(iter(columns.values())))
-        total = np.repeat(self.fixed[None].astype(float), rows, axis=0)
+        total = np.repeat(self.fixed[None].astype(float), row_count(columns), axis=0)
         for name, term in self.terms.items():
             total = total + columns[name][:, None, None] * term  # Columns may be complex.
         return total

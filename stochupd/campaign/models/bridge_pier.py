@@ -34,8 +34,7 @@ class BridgePierModel(ModelTable):
     def _consistent(self) -> Self:
         if not 1 <= self.duration / self.dt <= MAX_STEPS:
             raise ValueError(f"duration / dt must be between 1 and {MAX_STEPS:,} steps.")
-        if len(set(self.channels)) < len(self.channels):
-            raise ValueError("channels names an entry twice.")
+        self.require_distinct("channels")
         return self
 
     def simulator(self) -> Simulator:

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from stochupd.campaign.models.base import ModelTable
-from stochupd.campaign.models.response import ResponseTable
+from stochupd.campaign.models.response import ResponseTable, excitation_of, require_dofs
 from stochupd.campaign.motion import MotionTable
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_MATRIX_ENTRIES, MAX_TIME_HISTORY_DOFS
@@ -52,8 +52,7 @@ class LinearModel(ModelTable):
                 )
         if self.response:
             self.response.require_matching(self.ground_motion, self.force)
-        if self.sensors and len(set(self.sensors)) < len(self.sensors):
-            raise ValueError("sensors names an entry twice.")
+        self.require_distinct("sensors")
         return self
 
     def simulator_of(self, structure: LinearStructure, rigid_modes: int = 0) -> Simulator:
@@ -66,11 +65,7 @@ class LinearModel(ModelTable):
         available = max(rank(mass) - rigid_modes, 0)
         if (self.modes or 1) > available:
             raise InputError(f"model.modes: the structure has only {available} elastic modes.")
-        if (last := max(self.sensors or [0])) > len(mass):
-            raise InputError(
-                f"model.sensors: there is no degree of freedom {last}. "
-                f"The model has {len(mass)}, counted from 1."
-            )
+        require_dofs("model.sensors", self.sensors, len(mass))
         return ModalSimulator(structure, self.modes or available, self.sensors or (), rigid_modes)
 
     def _histories(
@@ -94,8 +89,7 @@ class LinearModel(ModelTable):
                     "model: modal damping needs a supported structure. Give matrices.damping."
                 )
             structure = self._damped(structure, len(with_mass))
-        motion = self.force or self.ground_motion
-        record = motion.record(force=motion is self.force) if motion else None
+        record = excitation_of(self.ground_motion, self.force)
         if len(with_mass) == len(mass):
             return response.simulator(structure, record)
         if response.dofs is None and response.channels is None:

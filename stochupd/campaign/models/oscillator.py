@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import model_validator
 
 from stochupd.campaign.models.base import ModelTable
-from stochupd.campaign.models.response import ResponseTable
+from stochupd.campaign.models.response import ResponseTable, excitation_of
 from stochupd.campaign.motion import MotionTable
 from stochupd.models.oscillator import SPRING_AND_MASS, Oscillator
 from stochupd.models.simulator import Simulator
@@ -30,6 +30,5 @@ class OscillatorModel(ModelTable):
         return self
 
     def simulator(self) -> Simulator:
-        motion = self.force or self.ground_motion
-        record = motion.record(force=motion is self.force) if motion else None
+        record = excitation_of(self.ground_motion, self.force)
         return self.response.simulator(SPRING_AND_MASS, record, Oscillator)

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self, get_args
 import numpy as np
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
+from stochupd.campaign.motion import MotionTable
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.table import Table
@@ -19,6 +20,21 @@ def _listed(given: Any) -> Any:
 
 _OneOrMore = (BeforeValidator(_listed), Field(min_length=1))
 _Dofs = Annotated[list[PositiveInt], *_OneOrMore]
+
+
+def require_dofs(place: str, dofs: list[int] | None, size: int) -> None:
+    """Refuse a degree of freedom beyond the ``size`` that the model has."""
+    if (last := max(dofs or [0])) > size:
+        raise InputError(
+            f"{place}: there is no degree of freedom {last}. The model has {size}, counted from 1."
+        )
+
+
+def excitation_of(ground_motion: MotionTable | None, force: MotionTable | None) -> Record | None:
+    """The record of whichever of a linear model's two keys is given."""
+    if force is not None:
+        return force.record(force=True)
+    return None if ground_motion is None else ground_motion.record()
 
 
 class ResponseTable(Table):
@@ -45,9 +61,7 @@ class ResponseTable(Table):
             raise ValueError("influence describes a base motion, so it cannot go with forces.")
         if self.channels is not None and (self.quantity or self.dofs):
             raise ValueError("give channels, or quantity and dofs, not both.")
-        for key in ("quantity", "dofs", "channels"):
-            if (listed := getattr(self, key)) and len(set(listed)) < len(listed):
-                raise ValueError(f"{key} names an entry twice.")
+        self.require_distinct("quantity", "dofs", "channels")
         return self
 
     def require_matching(self, ground_motion: object, force: object) -> None:
@@ -66,11 +80,7 @@ class ResponseTable(Table):
         """The time histories of ``structure``. Without an excitation it awaits ``excited_by``."""
         size = len(structure.mass.fixed)
         for key in ("dofs", "forces"):
-            if (last := max(getattr(self, key) or [0])) > size:
-                raise InputError(
-                    f"model.response.{key}: there is no degree of freedom {last}. "
-                    f"The model has {size}, counted from 1."
-                )
+            require_dofs(f"model.response.{key}", getattr(self, key), size)
         at_base = self.forces is None
         return kind(
             structure, self._sensors(size), self._loading(size), excitation, at_base=at_base

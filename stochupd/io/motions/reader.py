@@ -9,13 +9,14 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
+from stochupd.core.wording import listing
 from stochupd.io.kinds import Kind, kind_of
 from stochupd.io.motions.formats import Component, read_components
 from stochupd.io.motions.plain import PlainRecord
 from stochupd.io.tables import NumericTable, TableOptions, read_table
 from stochupd.io.tables.clock import agreed_step
 from stochupd.io.tables.delimited import text_table
-from stochupd.io.tables.table import fold, listing
+from stochupd.io.tables.table import fold
 from stochupd.io.text import read_lines
 from stochupd.io.units import STANDARD_GRAVITY, find_unit, quantity_of, spellings
 

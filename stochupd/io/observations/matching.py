@@ -7,8 +7,9 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
+from stochupd.core.wording import listing
 from stochupd.io.tables.clock import time_column
-from stochupd.io.tables.table import NumericTable, fold, listing
+from stochupd.io.tables.table import NumericTable, fold
 from stochupd.io.units import find_unit
 from stochupd.models.simulator import Outputs
 

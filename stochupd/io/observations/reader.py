@@ -10,6 +10,7 @@ import numpy as np
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_SAMPLES
+from stochupd.core.wording import listing
 from stochupd.io.observations.matching import (
     TEST_LABELS,
     Columns,
@@ -22,7 +23,7 @@ from stochupd.io.observations.sources import tables_in, tables_of_block
 from stochupd.io.tables import NumericTable, TableOptions
 from stochupd.io.tables.clock import Clock, read_clock, time_column
 from stochupd.io.tables.gridded import Block
-from stochupd.io.tables.table import fold, listing
+from stochupd.io.tables.table import fold
 from stochupd.io.text import check_size
 from stochupd.io.timing import resample, same_step
 from stochupd.models.simulator import Outputs

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from stochupd.core.errors import InputError
+from stochupd.core.wording import listing
 from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
 from stochupd.io.motions.formats import Component
 from stochupd.io.motions.reader import read_source
 from stochupd.io.tables import NumericTable, TableOptions
 from stochupd.io.tables.gridded import Block, read_block
-from stochupd.io.tables.table import listing
 from stochupd.io.text import check_size
 from stochupd.models.simulator import Outputs
 
@@ -63,8 +63,7 @@ def tables_in(
         block = read_block(path, options.variable, [str(one) for one in names or outputs.channels])
         yield from tables_of_block(block, outputs, names is not None, notes)
     else:
-        source = read_source(path, options)
-        table = source if isinstance(source, NumericTable) else as_table(path, source)
+        table = as_table(path, read_source(path, options))
         if names is None and (reading := _turned_reading(table, outputs)):
             notes.extend([*table.notes, reading])
             block = Block(path, path.stem, table.format, table.take(range(len(table.names))))
@@ -84,16 +83,18 @@ def _turned_reading(table: NumericTable, outputs: Outputs) -> str | None:
     return "Took the one column as one test." if columns == 1 < rows == channels else None
 
 
-def as_table(path: Path, components: Sequence[Component]) -> NumericTable:
-    """A network's record as a table with a column for each component."""
-    series = [one.load() for one in components]
-    if len({one.dt for one in components}) > 1:
+def as_table(path: Path, source: Sequence[Component] | NumericTable) -> NumericTable:
+    """``source`` as a table. A network's record gets a column for each component."""
+    if isinstance(source, NumericTable):
+        return source
+    series = [one.load() for one in source]
+    if len({one.dt for one in source}) > 1:
         raise InputError(f"{path}: its channels differ in time step. Save those needed as CSV.")
     values = np.full((max(map(len, series)), len(series)), np.nan)
     for position, one in enumerate(series):
         values[: len(one), position] = one
-    names, units = zip(*((one.name, one.units) for one in components), strict=True)
-    return NumericTable(path, names, units, values, components[0].format, dt=components[0].dt)
+    names, units = zip(*((one.name, one.units) for one in source), strict=True)
+    return NumericTable(path, names, units, values, source[0].format, dt=source[0].dt)
 
 
 def tables_of_block(

@@ -9,9 +9,10 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
+from stochupd.core.wording import listing
 from stochupd.io.kinds import kind_of
 from stochupd.io.tables.clock import is_time_name
-from stochupd.io.tables.table import NumericTable, fold, listing
+from stochupd.io.tables.table import NumericTable, fold
 from stochupd.io.variables import Variable, open_variables
 
 _OUR_VARIABLES = ("signals", "outputs")
@@ -133,15 +134,8 @@ def _combine(path: Path, chosen: Mapping[str, Variable]) -> Block:
         one.load().reshape([one.shape[axis] for axis in _axes(one)] or [1])
         for one in chosen.values()
     ]
-    if (
-        len(
-            {
-                (array.shape, one.dimensions)
-                for array, one in zip(arrays, chosen.values(), strict=True)
-            }
-        )
-        > 1
-    ):
+    pairs = zip(arrays, chosen.values(), strict=True)
+    if len({(array.shape, one.dimensions) for array, one in pairs}) > 1:
         shapes = [f"{name} {one.shape}" for name, one in chosen.items()]
         raise InputError(f"{path}: the variables differ in shape or axes: {listing(shapes)}.")
     axes = [fold(dimension) for dimension in first.dimensions]

@@ -11,10 +11,11 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
+from stochupd.core.wording import listing
 from stochupd.io.tables.cells import Cell, is_number, is_text, looks_numeric, parse
 from stochupd.io.tables.header import Header, read_header
 from stochupd.io.tables.rows import Rows
-from stochupd.io.tables.table import NumericTable, listing
+from stochupd.io.tables.table import NumericTable
 from stochupd.io.text import check_size
 
 _PREAMBLE_ROWS = 60

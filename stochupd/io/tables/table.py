@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
 from stochupd.core.arrays import Array, Indices
 from stochupd.core.errors import InputError, suggest
+from stochupd.core.wording import first_few, listing
 from stochupd.io.tables.cells import looks_numeric
 
-_SHOWN = 8
+_ROWS_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,6 @@ class TableOptions:
 def fold(name: str) -> str:
     """``name`` without the differences that do not count: case, spacing and Unicode form."""
     return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def listing(items: Sequence[object]) -> str:
-    """The first few of ``items``, for a message."""
-    more = f" and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
-    return ", ".join(str(item)[:60] for item in items[:_SHOWN]) + more
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +60,12 @@ class NumericTable:
     #: The time step in s, where the file states it apart from any column.
     dt: float | None = None
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def nameless(cls, path: Path, values: Array) -> Self:
+        """``values`` ``(row, column)`` as a table without a header."""
+        blank = ("",) * values.shape[1]
+        return cls(path, blank, blank, values)
 
     @cached_property
     def numeric_columns(self) -> list[int]:
@@ -161,12 +162,11 @@ class NumericTable:
             if self.lacking and row == len(absent) - 1
             else f"{self.place(row)} (column "
             f"{listing(list(map(self.label, compress(positions, absent[row]))))})"
-            for row in rows[:_SHOWN]
+            for row in rows[:_ROWS_SHOWN]
         ]
-        more = f" and {len(rows) - _SHOWN:,} more" if len(rows) > _SHOWN else ""
         return (
             f"{len(rows):,} of {len(absent):,} rows have missing values (empty, NaN or infinite): "
-            f"{', '.join(places)}{more}"
+            f"{first_few(places, len(rows))}"
         )
 
     def select(self, columns: Sequence[str | int], drop_missing: bool = False) -> Array:

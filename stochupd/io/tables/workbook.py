@@ -11,11 +11,12 @@ from typing import Any
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from stochupd.core.errors import InputError, suggest
+from stochupd.core.wording import listing
 from stochupd.io.kinds import Kind
 from stochupd.io.tables.cells import SPREADSHEET_ERROR, Cell, decimal_mark
 from stochupd.io.tables.layout import NoNumbers, build_table
 from stochupd.io.tables.rows import Rows, spread
-from stochupd.io.tables.table import NumericTable, TableOptions, fold, listing
+from stochupd.io.tables.table import NumericTable, TableOptions, fold
 from stochupd.io.text import check_size, reading_as, to_ascii_forms
 
 _CELL_BYTES = 32

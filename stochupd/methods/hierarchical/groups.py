@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from stochupd.core.arrays import Array, Arrays, Indices
-from stochupd.io.datasets import output_attributes
+from stochupd.io.datasets import channel_coordinates, output_attributes
 from stochupd.methods.hierarchical.hyper import Gaussian, deviations_and_correlations
 from stochupd.methods.hierarchical.segments import Segment
 from stochupd.methods.hierarchical.unknowns import Unknowns
@@ -12,10 +12,6 @@ from stochupd.methods.prediction_error import PredictionError
 from stochupd.models.simulator import Outputs
 
 _SQUARE = ("parameter", "other_parameter")
-
-
-def _channels(outputs: Outputs) -> dict[str, object]:
-    return {"channel": list(outputs.channels), "units": ("channel", list(outputs.units))}
 
 
 def _parameters(unknowns: Unknowns, units: dict[str, str]) -> dict[str, object]:
@@ -35,7 +31,7 @@ def observed_dataset(segments: list[Segment], outputs: Outputs) -> xr.Dataset:
             "excitation": (("point", "input"), excitation),
             "response": (("point", "channel"), response, output_attributes(outputs)),
         },
-        coords=_channels(outputs),
+        coords=channel_coordinates(outputs),
     )
 
 
@@ -69,7 +65,7 @@ def segments_dataset(
         "unknown": list(unknowns.names),
         "other_unknown": list(unknowns.names),
         **_parameters(unknowns, units),
-        **_channels(outputs),
+        **channel_coordinates(outputs),
     }
     if unknowns.states:
         variables["initial_state"] = (("segment", "state"), fits["point"][:, size:])
@@ -106,7 +102,7 @@ def hyper_dataset(
             "error_alpha": ("channel", error.alpha),
             "error_beta": ("channel", error.beta),
         },
-        coords={**_parameters(unknowns, units), **_channels(outputs)},
+        coords={**_parameters(unknowns, units), **channel_coordinates(outputs)},
     )
 
 
@@ -132,5 +128,5 @@ def fits_dataset(segments: list[Segment], fitted: list[Array], outputs: Outputs)
             "fitted": (dimensions, signals[1], attributes),
             "time": (("segment", "point"), time, {"units": "s"}),
         },
-        coords={"segment": [segment.name for segment in segments], **_channels(outputs)},
+        coords={"segment": [segment.name for segment in segments], **channel_coordinates(outputs)},
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from stochupd.core.arrays import Array, Arrays
 from stochupd.methods.hierarchical.descent import Minimum
-from stochupd.methods.hierarchical.misfit import Misfit, pseudo_inverse
+from stochupd.methods.hierarchical.misfit import Misfit, equilibrate, pseudo_inverse
 from stochupd.methods.hierarchical.unknowns import Unknowns
 
 #: Errors of these shares of the signal put a fit in doubt, and show that it explains nothing.
@@ -78,8 +78,7 @@ def _covariance(misfit: Misfit, minimum: Minimum, hessian: Array) -> tuple[Array
     normal = misfit.slope(minimum.point).normal
     if not np.isfinite(hessian + normal).all():
         return none, "failed: the model failed next to the optimum"
-    scales = np.sqrt(np.diag(normal)[:size])
-    scales[scales == 0] = 1.0
+    scales = equilibrate(normal)[1][:size]
     # Along a line of equally good fits the full Hessian is zero only at the exact minimum,
     # whereas its Gauss-Newton part is singular all along it. So that is tested too.
     for matrix in (normal, hessian):

@@ -54,9 +54,7 @@ class Misfit:
 
     def signals(self, rows: Array) -> Array:
         """The responses ``(n, channel, time)`` at ``n`` points."""
-        block = self.model.block
-        blocks = [self.model(rows[start : start + block]) for start in range(0, len(rows), block)]
-        return np.concatenate(blocks)[..., : self.points]
+        return self.model.in_blocks(rows)[..., : self.points]
 
     def squares(self, errors: Array) -> Array:
         """Σ_k ε_jk² of each channel."""

@@ -9,6 +9,7 @@ import xarray as xr
 
 from stochupd.core.arrays import Array, Arrays, stream
 from stochupd.core.errors import InputError
+from stochupd.core.wording import first_few
 from stochupd.io.datasets import draws_dataset
 from stochupd.methods.context import Context
 from stochupd.methods.estimates import posterior_estimates
@@ -251,5 +252,4 @@ def _report_faults(context: Context, segments: list[Segment], fits: Arrays) -> N
 
 
 def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-    return ", ".join(f"'{name}'" for name in names[:_NAMES_SHOWN]) + more
+    return first_few([f"'{name}'" for name in names[:_NAMES_SHOWN]], len(names))
