@@ -12,10 +12,11 @@ from stochupd.sampling.settings import SamplerSettings
 
 _POORLY_MIXED = 0.6
 _FEW_DISTINCT = 0.5
+_PARTICLES_A_PARAMETER = 5
 
 
 def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterator[str]:
-    """Poor mixing, few living or distinct particles, NaN, and evidences that disagree."""
+    """Poor mixing, too few particles (in all, living or distinct), NaN, and a lost mode."""
     more_moves = "Raise max_moves" if settings.moves is None else "Raise moves or leave it out"
     if settings.preset == "ching_chen":
         more_moves = "Use the preset 'adaptive'"
@@ -27,6 +28,11 @@ def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterat
             f"and the evidence off by more than its error. {more_moves}, or use more particles."
         )
     dimension = chains[0].state.particles.points.shape[1]
+    if settings.particles < (enough := _PARTICLES_A_PARAMETER * dimension):
+        yield (
+            f"{settings.particles} particles are too few to follow {dimension} parameters: they "
+            f"can settle in the wrong place with no other sign. Use at least {enough}."
+        )
     living = min(chain.reports[0].distinct for chain in chains)
     if living < min(settings.particles / 4, 10 * dimension):
         yield (

@@ -13,12 +13,15 @@ from stochupd.sampling.moves import metropolis
 from stochupd.sampling.proposals import FoldedMixture, folds_of
 from stochupd.sampling.stages import DECORRELATED_AT_LAST, Streams, adaptive_moves, report_of
 from stochupd.sampling.state import StageReport, State
-from stochupd.sampling.target import Target
+from stochupd.sampling.target import Particles, Target
 
 _MOST_SETTLING_MOVES = 20
 #: After a stage that ended at this correlation, the particles may not have kept up with β.
 _LAGGING = 0.4
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10
+#: So many rounds mean a poor fit. The first particles are then too few where the mixture is too
+#: thin, which biases ln Z low; by now they have filled in, and depend little on any one round.
+_FRESH_FROM_ROUND = 5
 #: Rounds end at this variance of ln Z times the number of particles: 0.01² for 1,000 of them.
 _GOOD_ENOUGH = 0.1
 
@@ -84,7 +87,11 @@ def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, St
     fitted = FoldedMixture.fit(
         target.prior, start.points, np.ones(count), folds, streams("last fit"), apart=True
     )
-    at_posterior = start.log_density(1) - fitted.log_density(start.points, folds)
+
+    def log_ratios(of: Particles) -> Array:
+        return of.log_density(1) - fitted.log_density(of.points, folds)
+
+    at_posterior = log_ratios(start)
     # Resampling halves the effective size, and the moves have restored most of it.
     size = count * (1 - min(state.correlation, 0.98)) / (1 + state.correlation)
     at_draws, cost = [], state.cost
@@ -92,7 +99,9 @@ def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, St
         rng = streams("last pass", round_)
         proposal = fitted.propose(particles.points, folds, np.ones(count), rng)
         particles, draws, acceptance, spent = metropolis(target, 1.0, particles, proposal, rng)
-        at_draws.append(draws.log_density(1) - fitted.log_density(draws.points, folds))
+        at_draws.append(log_ratios(draws))
+        if round_ >= _FRESH_FROM_ROUND:
+            at_posterior = log_ratios(particles)
         acceptances.append(acceptance.mean())
         cost = cost + spent
         log_evidence, variance = bridge(at_posterior, np.concatenate(at_draws), size)

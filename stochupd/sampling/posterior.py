@@ -116,8 +116,9 @@ def sample(
     except _BudgetSpent as spent:
         if not chains:
             raise InputError(
-                f"max_evaluations was used up by {budget.evaluations:,} draws from the prior, "
-                "nearly all of which have zero likelihood. Raise it, or narrow the prior."
+                f"{settings.evaluations_from or 'max_evaluations'} was used up by "
+                f"{budget.evaluations:,} draws from the prior, nearly all of which have zero "
+                "likelihood. Raise it, or narrow the prior."
             ) from None
         status = "budget_spent"
         reasons.append(_budget_warning(str(spent), chains, settings))
@@ -132,9 +133,12 @@ def _budget_warning(setting: str, chains: list[Chain], settings: SamplerSettings
         place = "before the last pass"
     else:
         place = f"at β = {beta:.3g}: the samples are not yet the posterior's"
+    budget = f"{setting} = {getattr(settings, setting):,}"
+    if setting == "max_evaluations":
+        budget = settings.evaluations_from or budget
     return (
-        f"The budget {setting} = {getattr(settings, setting):,} was used up {place}, and there is "
-        "no evidence. Raise it and run again."
+        f"The budget {budget} was used up {place}, and there is no evidence. Raise it and run "
+        "again."
     )
 
 

@@ -36,6 +36,8 @@ class SamplerSettings:
     refine_evidence: bool = True
     max_evaluations: int | None = None
     max_seconds: float | None = None
+    #: The setting that ``max_evaluations`` was worked out from, if any, as ``key = value``.
+    evaluations_from: str | None = None
 
     def __post_init__(self) -> None:
         for key, choices in (("preset", get_args(Preset)), ("rule", get_args(Rule))):

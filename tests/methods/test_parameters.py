@@ -205,7 +205,7 @@ BUILDING = {"model": {"builtin": "shear_building"}, "parameters": {"x1": {"unifo
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"parameters": {"a": 1, "b": 2}}, "every parameter is a constant"),
+        ({"parameters": {"a": 1, "b": 2}}, "parameters: all are constants"),
         ({"observations": {}}, "give file, values"),
         ({"observations": {"synthetic": {"truth": {"a": 1}, "noise": 0.1}}}, "should give a, b"),
         ({"likelihood": {"sd": 0}}, "must be positive"),

@@ -143,6 +143,10 @@ def test_a_handful_of_living_particles_is_enough_but_reported():
     assert fit.log_evidence == pytest.approx(np.log(0.04 / 100), abs=0.15)
 
 
+def test_too_few_particles_for_the_parameters_are_reported():
+    doubtful("Use at least 30", lambda x: np.zeros(len(x)), targets.box(6, 0, 1), particles=20)
+
+
 def test_a_random_likelihood_leaves_few_distinct_particles():
     rng = np.random.default_rng(1)
     options = {"particles": 100, "moves": 1, "refine_evidence": False}

@@ -1,12 +1,16 @@
 """The transition rules, resampling, the bridge estimator, R-hat and p-boxes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from stochupd.sampling.diagnostics import chain_warnings
 from stochupd.sampling.evidence import bridge
-from stochupd.sampling.posterior import pooled_evidence
+from stochupd.sampling.posterior import pooled_evidence, sample
 from stochupd.sampling.repeats import p_box_area, r_hat
+from stochupd.sampling.settings import SamplerSettings
 from stochupd.sampling.weights import next_beta, resample
 
 
@@ -72,3 +76,14 @@ def test_the_area_is_the_integral_between_the_extreme_distribution_functions():
     grid = np.linspace(-10, 10, 40_001)
     functions = np.array([stats.ecdf(chain).cdf.evaluate(grid) for chain in draws])
     assert p_box_area(draws) == pytest.approx(np.trapezoid(np.ptp(functions, axis=0), grid), 1e-3)
+
+
+def test_a_last_pass_that_finds_less_than_the_stages_is_reported():
+    def peak(x):
+        return -50 * x[:, 0] ** 2
+
+    settings = SamplerSettings(particles=100)
+    [chain] = sample({"x": stats.norm()}, peak, settings, 1).chains
+    assert not list(chain_warnings([chain], settings))
+    chain.state = replace(chain.state, log_normaliser=chain.state.log_normaliser - 3)
+    assert "A mode may have been lost" in next(chain_warnings([chain], settings))

@@ -18,11 +18,11 @@ from stochupd.campaign.methods.parameters_data import (
 from stochupd.campaign.models.base import ModelTable
 from stochupd.campaign.models.choice import AnyModel
 from stochupd.campaign.observations import Observed
-from stochupd.campaign.priors import Priors, PriorTable, constants_of, distributions_of
+from stochupd.campaign.priors import Priors, PriorTable, constants_of, distributions_of, units_of
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
-from stochupd.core.limits import MAX_FILE_BYTES
+from stochupd.core.limits import MAX_CANDIDATES
 from stochupd.core.table import Table
 from stochupd.distributions.priors import JointPrior
 from stochupd.likelihoods.misfits import ModalLayout
@@ -52,7 +52,9 @@ class ParametersCampaign(MethodTables):
     observations: ParametersObservations
     likelihood: LikelihoodTable = LikelihoodTable()
     sampler: SamplerTable = SamplerTable()
-    candidates: dict[str, CandidateTable] | None = Field(None, min_length=2, max_length=100)
+    candidates: dict[str, CandidateTable] | None = Field(
+        None, min_length=2, max_length=MAX_CANDIDATES
+    )
     """Models to compare by their evidence, by name. The store holds the posterior of the best."""
 
     def study(self) -> ParametersStudy:
@@ -130,17 +132,10 @@ class ParametersCampaign(MethodTables):
 
 def _candidate(model: ModelTable, parameters: Mapping[str, PriorTable]) -> Candidate:
     priors = distributions_of(parameters)
-    if not priors:
-        raise InputError(
-            "every parameter is a constant. Give one a prior, as { uniform = [0, 1] }."
-        )
     prior = JointPrior(priors)
     trials = np.vstack([prior.medians, prior.draw(_TRIAL_RUNS, stream(0, "trials"))])
     simulator = model.simulator().bind(list(priors), constants_of(parameters)).probed(trials)
-    units = {
-        name: parameters[name].units or simulator.parameter_units.get(name, "") for name in priors
-    }
-    return Candidate(simulator, priors, units)
+    return Candidate(simulator, priors, units_of(parameters, simulator))
 
 
 def _synthetic(table: SyntheticTable, maker: Candidate, measured: Outputs) -> Synthetic:
@@ -149,9 +144,7 @@ def _synthetic(table: SyntheticTable, maker: Candidate, measured: Outputs) -> Sy
             f"observations.synthetic.truth should give {', '.join(maker.priors)}; "
             f"found {', '.join(table.truth) or 'nothing'}."
         )
-    if 8 * table.samples * math.prod(measured.shape) > MAX_FILE_BYTES:
-        raise InputError("observations.synthetic.samples: so many tests would exceed 1 GiB.")
-    return Synthetic(maker.model, table.truth, table.noise, table.samples)
+    return table.recipe(maker.model, table.truth, measured)
 
 
 def _require_comparable(name: str, outputs: Outputs, measured: Outputs, modal: bool) -> None:

@@ -1,5 +1,7 @@
 """The tables ``[observations]`` and ``[likelihood]`` of method "parameters"."""
 
+import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -16,11 +18,12 @@ from stochupd.campaign.observations import ObservationsTable, Observed
 from stochupd.campaign.priors import PriorTable
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
-from stochupd.core.limits import MAX_SAMPLES
+from stochupd.core.limits import MAX_FILE_BYTES, MAX_SAMPLES
 from stochupd.core.table import NumberIsConstant, Table
 from stochupd.likelihoods.misfits import ModalLayout
+from stochupd.methods.parameters.data import Synthetic
 from stochupd.methods.parameters.errors import ALL
-from stochupd.models.simulator import Outputs
+from stochupd.models.simulator import Outputs, Simulator
 
 
 def _one_stands_for_all(given: Any) -> Any:
@@ -41,6 +44,12 @@ class SyntheticTable(Table):
     number, or a table by output."""
     samples: int = Field(1, ge=1, le=MAX_SAMPLES)
     """How often the test is repeated."""
+
+    def recipe(self, model: Simulator, truth: Mapping[str, float], measured: Outputs) -> Synthetic:
+        """How ``model`` makes the ``measured`` outputs at ``truth``, unless they are too many."""
+        if 8 * self.samples * math.prod(measured.shape) > MAX_FILE_BYTES:
+            raise InputError("observations.synthetic.samples: so many tests would exceed 1 GiB.")
+        return Synthetic(model, truth, self.noise, self.samples)
 
 
 class ParametersObservations(ObservationsTable):
