@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from stochupd.core.errors import InputError
-from stochupd.core.table import Table
+from stochupd.core.table import Table, explain
 
 SomeTable = TypeVar("SomeTable", bound=Table)
 
@@ -49,28 +49,4 @@ def validate(schema: type[SomeTable], tables: Any, folder: Path, source: str) ->
     try:
         return schema.model_validate(tables, context={"folder": folder, "parameters": order})
     except ValidationError as error:
-        raise InputError(f"{source}: {_explain(error)}") from None
-
-
-def _explain(error: ValidationError) -> str:
-    problems = error.errors()
-    # Of the complaints of a union's members, one in our own words says the most.
-    first = problems[0]
-    siblings = [one for one in problems if one["loc"][:2] == first["loc"][:2]]
-    problem = next((one for one in siblings if one["type"] == "value_error"), first)
-    # Pydantic also puts the members of unions in the path; those are not keys of the file.
-    keys = [
-        str(key)
-        for key in problem["loc"]
-        if key not in {"float", "int", "str", "bool"} and "[" not in str(key)
-        if not str(key).startswith("constrained-")
-    ]
-    place = f"{'.'.join(keys)}: " if keys else ""
-    if problem["type"] == "value_error":
-        return place + problem["msg"].removeprefix("Value error, ")
-    if problem["type"] == "missing":
-        return f"{place}this is required, but missing."
-    expectation = problem["msg"].replace("Input should", "should", 1)
-    if problem["type"] in {"model_type", "dict_type"}:
-        expectation = "should be a table, such as { key = value }"
-    return f"{place}{expectation}; found {repr(problem['input'])[:80]}."
+        raise InputError(f"{source}: {explain(error)}") from None

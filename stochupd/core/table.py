@@ -8,6 +8,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    ValidationError,
     ValidationInfo,
     model_validator,
 )
@@ -49,6 +50,31 @@ class Table(BaseModel):
         for key in keys:
             if (entries := getattr(self, key)) and len(set(entries)) < len(entries):
                 raise ValueError(f"{key} names an entry twice.")
+
+
+def explain(error: ValidationError, *within: str) -> str:
+    """One problem, by its key and in our own words. ``within`` are the keys that lead to it."""
+    problems = error.errors()
+    # Of the complaints of a union's members, one in our own words says the most.
+    first = problems[0]
+    siblings = [one for one in problems if one["loc"][:2] == first["loc"][:2]]
+    problem = next((one for one in siblings if one["type"] == "value_error"), first)
+    # Pydantic also puts the members of unions in the path; those are not keys of the file.
+    keys = [
+        str(key)
+        for key in (*within, *problem["loc"])
+        if key not in {"float", "int", "str", "bool"} and "[" not in str(key)
+        if not str(key).startswith("constrained-")
+    ]
+    place = f"{'.'.join(keys)}: " if keys else ""
+    if problem["type"] == "value_error":
+        return place + problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "missing":
+        return f"{place}this is required, but missing."
+    expectation = problem["msg"].replace("Input should", "should", 1)
+    if problem["type"] in {"model_type", "dict_type"}:
+        expectation = "should be a table, such as { key = value }"
+    return f"{place}{expectation}; found {repr(problem['input'])[:80]}."
 
 
 def resolve_path(path: Path, info: ValidationInfo) -> Path:

@@ -1,3 +1,1 @@
 """Where tasks run: in the process, on local Dask workers, or on SLURM."""
-
-__all__: list[str] = []

@@ -4,7 +4,6 @@ import datetime
 import math
 import os
 import re
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -17,8 +16,10 @@ from pydantic import (
     model_validator,
 )
 
+from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_JOBS, MAX_WORKERS
-from stochupd.core.table import Table, resolve_path
+from stochupd.core.table import Table, explain, resolve_path
+from stochupd.io.toml import read_toml
 
 _SECONDS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 _MEGABYTES = {"M": 1, "G": 1 << 10, "T": 1 << 20}
@@ -162,17 +163,14 @@ def _profile_path(name: str, info: ValidationInfo) -> Path:
 
 def _read_profile(path: Path) -> dict[str, Any]:
     try:
-        tables = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise ValueError(f"the profile {path} cannot be read: {error}.") from None
+        tables = read_toml(path)
+    except InputError as error:
+        raise ValueError(f"the profile cannot be read: {error}") from None
     site = tables.get("cluster")
     if list(tables) != ["cluster"] or not isinstance(site, dict) or "profile" in site:
         raise ValueError(f"the profile {path} must hold one table, [cluster], and name no profile.")
     try:
         ClusterTable.model_validate({**site, "kind": "local"})
     except ValidationError as error:
-        problem = error.errors()[0]
-        key = ".".join(map(str, ("cluster", *problem["loc"])))
-        cause = problem["msg"].removeprefix("Value error, ")
-        raise ValueError(f"in the profile {path}, {key}: {cause}") from None
+        raise ValueError(f"in the profile {path}, {explain(error, 'cluster')}") from None
     return site
