@@ -115,7 +115,7 @@ def first_difference(stored: dict[str, Any], identity: dict[str, Any]) -> str | 
         before, now = stored.get(key), identity.get(key)
         if before == now:
             continue
-        if str(before).startswith(("sha256:", "<")) and now is not None:
+        if str(before).startswith(("sha256:", "['sha256:", "<")) and now is not None:
             return f"the content of {key} has changed"
         before, now = ("not set" if value is None else value for value in (before, now))
         return f"{key} was {before} and is now {now}"

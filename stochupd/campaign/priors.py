@@ -7,8 +7,10 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PositiveFloat, model_validator
 from scipy import stats
 
+from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_PARAMETERS
 from stochupd.core.table import Interval, NumberIsConstant, ParameterName, Table
+from stochupd.models.simulator import Simulator
 
 
 class NormalPrior(Table):
@@ -125,4 +127,18 @@ def constants_of(parameters: Mapping[str, Any]) -> dict[str, float]:
 
 
 def distributions_of(parameters: Mapping[str, PriorTable]) -> dict[str, Any]:
-    return {name: one.distribution() for name, one in parameters.items() if one.constant is None}
+    """The priors of those that are not constants, of which there must be one."""
+    priors = {name: one.distribution() for name, one in parameters.items() if one.constant is None}
+    if not priors:
+        raise InputError(
+            "parameters: all are constants. Give one a prior, as in { uniform = [0, 1] }."
+        )
+    return priors
+
+
+def units_of(parameters: Mapping[str, Any], model: Simulator) -> dict[str, str]:
+    """The units of the model's bound parameters: the campaign's, else the model's own."""
+    return {
+        name: parameters[name].units or model.parameter_units.get(name, "")
+        for name in model.parameters
+    }

@@ -7,7 +7,7 @@ import xarray as xr
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from stochupd.campaign.methods.base import MethodTables
-from stochupd.campaign.priors import constants_of
+from stochupd.campaign.priors import constants_of, units_of
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.campaign.vibration_records import SegmentsTable, VibrationObservations
 from stochupd.core.errors import InputError, suggest
@@ -169,10 +169,7 @@ class HierarchicalCampaign(MethodTables):
         notes = source.notes
         if not unknowns.states:
             notes.append("There is no [initial_state], so the model starts each segment alike.")
-        units = {
-            name: self.parameters[name].units or model.parameter_units.get(name, "")
-            for name in unknowns.parameters
-        }
+        units = units_of(self.parameters, model)
         sampled = self.hyperparameters.full_posterior
         sampler = self.sampler.settings(max_moves=_MAX_MOVES) if sampled else None
         return HierarchicalStudy(excited, unknowns, units, data, self.searches, sampler, notes)

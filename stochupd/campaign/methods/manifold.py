@@ -1,6 +1,5 @@
 """``method = "manifold"``."""
 
-import math
 from typing import Literal, Self
 
 import numpy as np
@@ -9,16 +8,15 @@ from pydantic import Field, PositiveFloat, model_validator
 from stochupd.campaign.methods.base import MethodTables
 from stochupd.campaign.methods.parameters_data import SyntheticTable
 from stochupd.campaign.observations import ObservationsTable, Observed
-from stochupd.campaign.priors import Priors, constants_of, distributions_of
+from stochupd.campaign.priors import Priors, constants_of, distributions_of, units_of
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
-from stochupd.core.limits import MAX_FILE_BYTES, MAX_MANIFOLD_POINTS, MAX_STARTS
+from stochupd.core.limits import MAX_MANIFOLD_POINTS, MAX_STARTS
 from stochupd.core.table import Table
 from stochupd.methods.manifold.exploring import Settings
 from stochupd.methods.manifold.fit import Fit
 from stochupd.methods.manifold.space import Space
 from stochupd.methods.manifold.study import ManifoldStudy
-from stochupd.methods.parameters.data import Synthetic
 from stochupd.methods.parameters.errors import ALL, keys_of
 from stochupd.models.simulator import Simulator
 
@@ -88,8 +86,6 @@ class ManifoldCampaign(MethodTables):
 
     def study(self) -> ManifoldStudy:
         priors, constants = distributions_of(self.parameters), constants_of(self.parameters)
-        if not priors:
-            raise InputError("parameters: all are constants. Give at least one of them a prior.")
         space = Space(priors)
         trials = space.parameters(space.spread(_PROBES, stream(self.seed, "probe")))
         unbound = self.model.simulator()
@@ -110,11 +106,7 @@ class ManifoldCampaign(MethodTables):
             fit = Fit(model, space, observed.values, deviations, known_variance=1.0)
         order = None if table.order is None else max(table.order, 1.0)
         settings = Settings(order, table.threshold, table.step, table.starts, table.max_points)
-        units = {
-            name: self.parameters[name].units or model.parameter_units.get(name, "")
-            for name in priors
-        }
-        return ManifoldStudy(fit, settings, units, notes, truth)
+        return ManifoldStudy(fit, settings, units_of(self.parameters, model), notes, truth)
 
     def _synthesise(self, table: SyntheticStructure, unbound: Simulator) -> Observed:
         values = constants_of(self.parameters) | table.truth
@@ -126,9 +118,7 @@ class ManifoldCampaign(MethodTables):
             maker = unbound.bind(list(values)).probed(np.array([list(values.values())]))
         except InputError as error:
             raise InputError(f"observations.synthetic.truth: {error}") from None
-        if 8 * table.samples * math.prod(maker.outputs.shape) > MAX_FILE_BYTES:
-            raise InputError("observations.synthetic.samples: so many tests would exceed 1 GiB.")
-        made = Synthetic(maker, values, table.noise, table.samples).make(maker.outputs, self.seed)
+        made = table.recipe(maker, values, maker.outputs).make(maker.outputs, self.seed)
         return Observed(made["values"], ["The observations are synthetic."])
 
 
