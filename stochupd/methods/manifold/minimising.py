@@ -55,7 +55,7 @@ def minimise(
     size = len(start)
     tether = tether or Tether(start, np.empty((0, size)))
     point, residual = _working_start(fit, start)
-    system = np.zeros((size + 1, size + 1))
+    system: Array = np.zeros((size + 1, size + 1))
 
     def merit(at: Array, its_residual: Array) -> float:
         return float(fit.squares(its_residual) + np.square(tether.pull(at)).sum())
