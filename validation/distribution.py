@@ -64,7 +64,6 @@ def spring_mass() -> None:
         "density, pool (default)": (),
         "density, pool, uniform prior": ("staircase.prior=uniform",),
         "Bhattacharyya, pool": ("likelihood.kind=bhattacharyya",),
-        "Bhattacharyya, direct": DIRECT,
     }
     rows = [[name, *median_errors("spring_mass.toml", SEEDS, *o)] for name, o in settings.items()]
     rows.append(["paper, Table 5 (against the truth)", 0.095, 4.0, 0.060, 48, "", ""])
@@ -156,7 +155,7 @@ def selection() -> None:
         truth = f'[{{between=["k1","k3"], copula="{family}", {key}={value}}}]'
         for seed in SEEDS[:3]:
             given = (f"seed={seed}", f"observations.synthetic.dependence={truth}")
-            with finished("copula_selection.toml", *given) as result:
+            with finished("copula_selection.toml", *given, "sampler.particles=400") as result:
                 summary = result.summary()
             best, second = sorted(summary["candidates"].values(), key=lambda c: -c["log_evidence"])[
                 :2
