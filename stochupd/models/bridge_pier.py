@@ -34,6 +34,7 @@ class BridgePier(Simulator):
 
     accepted = MappingProxyType({"x1": 1.0, "x2": 1.0, "x3": 1.0})
     block = kernel.LANES
+    streams_rms = True
 
     def __init__(
         self,

@@ -68,6 +68,8 @@ class Simulator(ABC):
     #: Rows in one call. Fixed, so that no result depends on how the work was shared out; or chosen
     #: by timing, where the model runs its rows one by one. So treat each row of outputs on its own.
     block: int = 1
+    #: True where ``simulate_rms`` holds no signals, and so may be given many blocks at once.
+    streams_rms: bool = False
     #: False where NaN means "this model does not apply here": zero likelihood, but no failure.
     nan_is_failure: bool = True
     excitation: Record | None = None
