@@ -1,7 +1,7 @@
 import pytest
-from stochupd.io.toml import read_toml
 
 from stochupd.core.errors import InputError
+from stochupd.io.toml import read_toml
 from tests.io.files import save
 
 

@@ -1,6 +1,5 @@
 """Small campaigns for the tests of execution, and ways to watch and compare their runs."""
 
-import time
 import warnings
 
 import xarray as xr
@@ -8,7 +7,6 @@ import xarray as xr
 import stochupd
 
 #: Generous, for a loaded machine. A test that passes does not wait this long.
-PATIENCE_SECONDS = 180
 
 SMALL_BRIDGE = """
 seed = 3
@@ -67,15 +65,6 @@ relative = true
 particles = 64
 moves = 2
 """
-
-
-def wait_until(condition, what):
-    """The first true value of ``condition()``."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting until {what}"
-        time.sleep(0.2)
-    return value
 
 
 def read_whole(store):

@@ -8,7 +8,7 @@ import os
 import time
 from pathlib import Path
 
-from tests.execution.campaigns import wait_until
+from tests.waiting import wait_until
 
 
 class Gate:

@@ -15,8 +15,8 @@ from stochupd.core.errors import InputError, RunError
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.start import start_executor
 from stochupd.models.tally import Tally, count
-from tests.execution.campaigns import wait_until
 from tests.execution.guards import assert_needs_the_key, listening_hosts
+from tests.waiting import wait_until
 
 
 @pytest.fixture(scope="module")

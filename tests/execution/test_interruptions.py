@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import numpy as np
 import psutil
@@ -21,11 +21,10 @@ from stochupd.methods import journal
 from stochupd.methods.context import Context
 from tests.conftest import ROOT
 from tests.execution.campaigns import (
-    PATIENCE_SECONDS,
     assert_same_result,
     read_whole,
-    wait_until,
 )
+from tests.waiting import PATIENCE_SECONDS, has_ended, wait_until
 
 SCRIPT_WITHOUT_A_GUARD = """
 import os, pathlib, time
@@ -64,12 +63,6 @@ def running(*arguments):
             process.kill()
 
 
-def has_ended(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.status() == psutil.STATUS_ZOMBIE
-    return True
-
-
 def test_one_worker_gives_what_none_gives(bridge, tmp_path):
     campaign, reference = bridge
     assert_same_result(stochupd.run(campaign, tmp_path / "one.zarr", workers=1).path, reference)
@@ -97,7 +90,7 @@ def test_killed_then_interrupted_then_resumed_on_two_workers(bridge, gate, store
         assert "observed_data" in read_whole(store).children
         with pytest.raises(stochupd.InputError, match="being written by another run"):
             stochupd.run(campaign, store, workers=0)
-        helpers = psutil.Process(first.pid).children(recursive=True)
+        helpers = [one.pid for one in psutil.Process(first.pid).children(recursive=True)]
         assert len(helpers) >= 3
         first.kill()
     wait_until(lambda: all(map(has_ended, helpers)), "no orphan is left")
@@ -105,7 +98,7 @@ def test_killed_then_interrupted_then_resumed_on_two_workers(bridge, gate, store
 
     with running(*arguments) as second:
         gate.wait_for_new_workers(2)
-        helpers = psutil.Process(second.pid).children(recursive=True)
+        helpers = [one.pid for one in psutil.Process(second.pid).children(recursive=True)]
         os.killpg(second.pid, signal.SIGINT)
         _, errors = second.communicate(timeout=PATIENCE_SECONDS)
     assert second.returncode == 1

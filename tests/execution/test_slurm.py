@@ -20,8 +20,9 @@ from stochupd.execution.slurm.record import job_folder
 from stochupd.io.store import read_progress
 from tests.conftest import ROOT
 from tests.execution.browser import chromium
-from tests.execution.campaigns import assert_same_result, wait_until
+from tests.execution.campaigns import assert_same_result
 from tests.execution.guards import assert_needs_the_key, listening_hosts
+from tests.waiting import wait_until
 
 pytestmark = [pytest.mark.slurm, pytest.mark.timeout(900)]
 

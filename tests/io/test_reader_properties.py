@@ -9,13 +9,13 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from stochupd.io.toml import read_toml
 
 from stochupd.campaign.inspecting import inspect_file
 from stochupd.campaign.motion import MotionTable
 from stochupd.campaign.observations import ObservationsTable
 from stochupd.core.errors import InputError
 from stochupd.io.tables import TableOptions, read_table
+from stochupd.io.toml import read_toml
 from stochupd.models.simulator import Outputs
 from tests.io.files import G, csmip, esm, jma, knet, peer, save, shaking
 

@@ -1,14 +1,13 @@
 """Building users' models as a campaign does, and watching their processes."""
 
 import textwrap
-import time
 
 import numpy as np
-import psutil
 
 from stochupd.campaign.file import validate
 from stochupd.campaign.models.choice import OWN, model_class
 from stochupd.models.tally import counting
+from tests.waiting import has_ended, wait_until
 
 
 def write(folder, name, text):
@@ -35,21 +34,11 @@ def run(model, values):
     return outputs, {next(iter(one.parameters.values())): one.reason for one in tally.failures}
 
 
-def eventually(condition):
-    deadline = time.monotonic() + 60
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return condition()
-
-
 def number_in(file):
     """The number that another process is about to write."""
-    assert eventually(lambda: file.exists() and file.read_text().strip())
+    wait_until(lambda: file.exists() and file.read_text().strip(), f"{file} is written", 60)
     return int(file.read_text())
 
 
-def is_gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
+def assert_ends(pid):
+    wait_until(lambda: has_ended(pid), f"process {pid} has ended", 60)

@@ -15,7 +15,7 @@ from stochupd.core.errors import InputError, RunError
 from stochupd.models import command_logs, command_scratch
 from stochupd.models.command_template import Template
 from stochupd.models.record import Record
-from tests.models.own_helpers import eventually, is_gone, number_in, ready, run, table_of, write
+from tests.models.own_helpers import assert_ends, number_in, ready, run, table_of, write
 
 
 def shell(folder, script, **keys):
@@ -171,7 +171,7 @@ HANGS = """
 def test_the_time_limit_ends_the_whole_process_group(tmp_path):
     _, reasons = run(shell(tmp_path, HANGS.format(folder=tmp_path), timeout=1), [2, 1])
     assert list(reasons) == [2] and "model.timeout = 1 s" in reasons[2]
-    assert eventually(lambda: is_gone(number_in(tmp_path / "pid")))
+    assert_ends(number_in(tmp_path / "pid"))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux ends the group after SIGKILL")
@@ -191,7 +191,7 @@ def test_a_solver_does_not_outlive_the_campaign(tmp_path, monkeypatch, number):
     ) as parent:
         grandchild = number_in(tmp_path / "pid")
         parent.send_signal(number)
-    assert eventually(lambda: is_gone(grandchild))
+    assert_ends(grandchild)
 
 
 def test_the_excitation_is_a_file_in_the_folder_of_the_run(tmp_path):

@@ -15,7 +15,7 @@ from stochupd.core.errors import InputError, RunError
 from stochupd.models import python_calls
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs
-from tests.models.own_helpers import eventually, is_gone, number_in, ready, run, table_of, write
+from tests.models.own_helpers import assert_ends, number_in, ready, run, table_of, write
 
 Pair = namedtuple("Pair", "u v")
 RAMP = np.arange(5.0)
@@ -324,4 +324,4 @@ def test_a_busy_model_does_not_outlive_the_campaign(tmp_path, number):
     ) as parent:
         child = number_in(tmp_path / "pid")
         parent.send_signal(number)
-    assert eventually(lambda: is_gone(child))
+    assert_ends(child)
