@@ -22,8 +22,9 @@ class Checkpoints:
         """Keep ``arrays``, and ``note`` as JSON."""
         self.folder.mkdir(parents=True, exist_ok=True)
         contents: dict[str, Any] = {_NOTE: np.frombuffer(json.dumps(note).encode(), np.uint8)}
+        contents |= arrays
         with replacing(self._file(name)) as file:
-            np.savez(file, **(contents | arrays))
+            np.savez(file, **contents)
 
     def load(self, name: str) -> tuple[Arrays, Any] | None:
         """What was saved, or None. A damaged file counts as none, so its work is done again."""
