@@ -7,12 +7,17 @@ from stochupd.models.simulator import Outputs
 
 # A few trial runs do not find the extremes, so their range is stretched by this share of itself.
 _STRETCH = 0.5
+# Noise takes few observations further than this many of its deviations.
+_NOISE_REACH = 2.0
 
 
-def reach_warning(simulated: Array, observed: Array, outputs: Outputs) -> str | None:
+def reach_warning(
+    simulated: Array, observed: Array, outputs: Outputs, noise: Array | float = 0.0
+) -> str | None:
     """A warning if most observations of a channel lie outside what runs across the prior gave.
 
     Both arrays are ``(n, channel)`` or ``(n, channel, time)``; signals are compared by their RMS.
+    ``noise`` is the largest deviation that each channel's measurement noise may have.
     """
     what = "the RMS of " if simulated.ndim == 3 else ""
     if what:
@@ -25,7 +30,8 @@ def reach_warning(simulated: Array, observed: Array, outputs: Outputs) -> str | 
     # A positive output is stretched by a ratio, or a slip of 1000 downward would go unnoticed.
     with np.errstate(divide="ignore", invalid="ignore"):
         floor = np.where(lowest > 0, lowest * lowest / (lowest + 2 * slack), lowest - slack)
-    outside = np.mean((observed < floor) | (observed > highest + slack), axis=0)
+    beyond = np.maximum(floor - observed, observed - highest - slack)
+    outside = np.mean(beyond > _NOISE_REACH * noise, axis=0)
     channel = int(outside.argmax())
     if outside[channel] <= 0.5:
         return None

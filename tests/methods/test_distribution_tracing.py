@@ -56,7 +56,7 @@ def test_linear_models_with_fewer_or_more_outputs_than_parameters(outputs, noise
         found.append(nodes.log_sums(terms))
         covariance = variance * matrix @ matrix.T + noise**2 * np.eye(outputs)
         exact.append(stats.multivariate_normal(matrix @ mean, covariance).logpdf(observed))
-    assert outside == 0
+    assert outside.size == 0
     assert_densities_agree(found[0], exact[0])
     # The posterior sees only ratios, in which the patches' own error cancels.
     assert np.sum(found[1] - found[0]) == pytest.approx(np.sum(exact[1] - exact[0]), abs=0.7)
@@ -97,7 +97,7 @@ def test_noise_that_nobody_declared_is_found_and_so_are_observations_out_of_boun
     assert misfit == pytest.approx(0.2, rel=0.2)  # 120 degrees of freedom: 6.5 % a deviation
     x[:3, 0] = 9
     nodes, outside, _ = traced(np.copy, x, Noise(np.zeros(2)), rng)
-    assert outside == 3
+    assert outside.size == 3
     assert nodes.points.max() == pytest.approx(8)
 
 

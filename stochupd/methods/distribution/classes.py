@@ -49,6 +49,14 @@ class Classes:
     def constants(self) -> list[str]:
         return [n for n, m in self.marginals.items() if isinstance(m, UnknownConstant)]
 
+    @property
+    def have_gaps(self) -> bool:
+        """Whether a member's density may be zero within the supports."""
+        known = [m for m in self.marginals.values() if isinstance(m, KnownFamily)]
+        return any(m.kind == "uniform" for m in known) or any(
+            m.cost == "least_squares" for m in self.staircases.values()
+        )
+
     def candidates(self) -> dict[str, JointFamily]:
         """Each choice of copulas, named by the families of the groups that have a choice."""
         named = [len(group.copulas) > 1 for group in self.groups]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import signal
 
-from stochupd.core.arrays import Array, Arrays
+from stochupd.core.arrays import Array, Arrays, Mask
 from stochupd.core.errors import InputError
 from stochupd.io.datasets import outputs_dataset
 from stochupd.io.signals import SignalArray
@@ -21,6 +21,7 @@ _GROUP = "observed_data"
 # An inferred noise lies between these multiples of the smallest scatter among the outputs.
 _NOISE_BOUNDS = (0.004, 1.25)
 _SIGNALS_FOR_NOISE = 20
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,24 +52,48 @@ def observe(
         context.store.write_group("synthetic_truth", inputs_dataset(model, source.draws))
     if settings.windows is None:
         observed = _scalars(context, model, source)[..., None]
+        _require_sound(context, observed)
         noise = _scalar_noise(observed, settings)
+        if noise.bounds and scatters(observed).sum() <= len(model.parameters):
+            context.note(
+                "With no more outputs than parameters, the data can hardly tell noise from "
+                "scatter, so the variances lean on the prior. Give likelihood.noise if you know it."
+            )
     else:
         observed, noise = _signals(context, model, source, settings, settings.windows)
+        _require_sound(context, observed)
+    return Problem(Features(model, settings.windows), observed, noise, settings)
+
+
+def _require_sound(context: Context, observed: Array) -> None:
     if np.isnan(observed).any():
         raise InputError(
             "the model failed for some of the synthetic specimens, first at "
             f"{context.tally.failures[0]}. Change [observations.synthetic]."
         )
     require_scatter(observed)
-    return Problem(Features(model, settings.windows), observed, noise, settings)
+
+
+def scatters(features: Array) -> Mask:
+    """Whether each feature differs between the rows by more than rounding does."""
+    return np.ptp(features, axis=0) > _ROUNDING * np.abs(features[0])
 
 
 def require_scatter(observed: Array) -> None:
-    if not np.ptp(observed, axis=0).any():
+    if not scatters(observed).any():
         raise InputError(
             "the observations are all the same, so they show no distribution. For one structure "
             'use method = "parameters".'
         )
+
+
+def largest_noise(observed: Array, settings: LikelihoodSettings) -> Array:
+    """The largest deviation that the noise may have in each channel of these outputs or signals."""
+    if settings.noise is not None:
+        return settings.noise
+    if settings.windows is not None:
+        return white_noise_level(observed[:_SIGNALS_FOR_NOISE])
+    return np.full(observed.shape[1], _noise_bounds(observed, settings)[1])
 
 
 def _scalars(context: Context, model: Simulator, source: Array | Synthetic) -> Array:
@@ -86,10 +111,13 @@ def _scalars(context: Context, model: Simulator, source: Array | Synthetic) -> A
 def _scalar_noise(observed: Array, settings: LikelihoodSettings) -> Noise:
     if settings.noise is not None:
         return Noise(settings.noise)
-    deviations = observed.std(axis=0)
-    smallest = deviations[deviations > 0].min(initial=math.inf)
+    return Noise(np.zeros(observed.shape[1]), _noise_bounds(observed, settings))
+
+
+def _noise_bounds(observed: Array, settings: LikelihoodSettings) -> tuple[float, float]:
+    smallest = observed.std(axis=0)[scatters(observed)].min()
     lower, upper = settings.noise_bounds or smallest * np.array(_NOISE_BOUNDS)
-    return Noise(np.zeros(deviations.size), (lower, upper))
+    return lower, upper
 
 
 def _signals(

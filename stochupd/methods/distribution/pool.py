@@ -105,8 +105,18 @@ class Pool:
     def worked(self) -> Mask:
         return np.isfinite(self.features[:, 0, 0])
 
-    def covers(self, box: Array) -> bool:
-        return any(inside(r.box, box).all() for _, r in self.rounds if r.fitted is None)
+    def runs_within(self, box: Array) -> int:
+        """How many runs inside ``box`` worked."""
+        return int(np.sum(self.worked & inside(box, self.points)))
+
+    def covers(self, box: Array, fewest: int) -> bool:
+        """Whether a round was spread over all of ``box``, with about ``fewest`` runs in it."""
+        return any(
+            inside(region.box, box).all()
+            and count * np.prod(np.ptp(box, axis=0) / np.ptp(region.box, axis=0)) >= fewest
+            for count, region in self.rounds
+            if region.fitted is None
+        )
 
     def to_dataset(self, model: Simulator, model_identity: dict[str, Any]) -> xr.Dataset:
         rounds = [

@@ -4,13 +4,16 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
-from stochupd.core.arrays import Array, Arrays, stream
+from stochupd.core.arrays import Array, Arrays, Indices, stream
 from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.mixture import GaussianMixture, fit_mixture
 from stochupd.likelihoods.nodes import Nodes
+from stochupd.likelihoods.patches import neighbours_needed
 from stochupd.methods.context import Context
 from stochupd.methods.distribution.classes import Classes
+from stochupd.methods.distribution.observing import scatters
 from stochupd.methods.distribution.pool import Pool, Region, effective_size, inside
 from stochupd.methods.distribution.problem import Calibration, Problem, calibrate
 from stochupd.methods.distribution.reweighting import BinnedLikelihood, NodeLikelihood
@@ -26,6 +29,7 @@ _DRAWS_TO_WATCH = 50
 #: With a smaller effective share of the pool than this, the posterior gets a round of its own.
 _LEAST_SHARE = 0.04
 _NOTABLE_MISFIT = 0.1
+_MOST_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,23 @@ class PoolStrategy:
     def __init__(self, context: Context, problem: Problem, classes: Classes, plan: PoolPlan):
         self._context, self._problem, self._classes, self._plan = context, problem, classes, plan
         self.region = Region(classes.box)
-        if plan.earlier is not None and plan.earlier.covers(classes.box):
+        if plan.earlier is not None and plan.earlier.covers(classes.box, plan.round_size // 4):
             self.pool = plan.earlier
         else:
             first = self._simulate(0)
             self.pool = first if plan.earlier is None else plan.earlier.extended(first)
         self.effective_size = 0.0
+
+    def survey(self, count: int) -> Array:
+        """The features of up to ``count`` runs that lie evenly over the supports, as given."""
+        if self._plan.earlier is None:
+            return self.pool.features[: min(count, self._plan.round_size)]
+        # An earlier pool may have had other supports, and is denser where its specimens lay.
+        within = inside(self.region.box, self.pool.points)
+        running = softmax(self.pool.log_volumes[within]).cumsum()
+        return self.pool.features[within][
+            np.searchsorted(running, (np.arange(count) + 0.5) / count)
+        ]
 
     def calibrate(self, sampler: SamplerSettings) -> Calibration:
         for number in range(1, ROUNDS):
@@ -78,12 +93,12 @@ class PoolStrategy:
         saved = context.step(name, runs)
         return Pool(saved["points"], saved["features"], ((size, self.region),))
 
-    def _trace(self, name: str, most: int | None) -> tuple[Nodes, int, float]:
+    def _trace(self, name: str, most: int | None) -> tuple[Nodes, Indices, float]:
         def trace() -> Arrays:
             return Tracing(self._problem, self.pool, self.region).trace(self._rng(name), most)
 
         saved = dict(self._context.step(name, trace))
-        outside, misfit = int(saved.pop("outside")), float(saved.pop("misfit"))
+        outside, misfit = saved.pop("outside").astype(np.intp), float(saved.pop("misfit"))
         return Nodes(**saved), outside, misfit
 
     def _locate(self, name: str) -> Nodes:
@@ -116,7 +131,7 @@ class PoolStrategy:
     def _choose_supports(self, nodes: Nodes) -> None:
         first, *others = solutions(nodes, self.region)
         supports = narrower_supports(self._classes, first.points, first.weights)
-        if supports and self._plan.narrow:
+        if supports and self._plan.narrow and self._can_follow(supports):
             self._classes = self._classes.with_supports(supports)
             self.region = Region(self._classes.box, first.fitted)
             self._context.note(
@@ -141,6 +156,20 @@ class PoolStrategy:
                 + "Choose supports that hold only the one that is physically right."
             )
 
+    def _can_follow(self, supports: dict[str, tuple[float, float]]) -> bool:
+        """Whether the pool has runs enough within these narrower supports. Warns if it has not."""
+        box = self._classes.with_supports(supports).box
+        if self.pool.runs_within(box) >= 2 * neighbours_needed(box.shape[1]):
+            return True
+        shares = np.ptp(box, axis=0) / np.ptp(self._classes.box, axis=0)
+        name = list(self._classes.marginals)[int(shares.argmin())]
+        self._context.warn(
+            f"{name} scatters too little for the pool to follow, so the supports were not "
+            f"narrowed. If all specimens share one value, write {name} = {{ unknown = "
+            f"{list(self._classes.marginals[name].support)} }}."
+        )
+        return False
+
     def _refine_at_posterior(self, calibration: Calibration) -> None:
         draws = calibration.family.distribution(calibration.coordinates[:500])
         self._fit_region("posterior region", draws.sample(1000, self._context.seed))
@@ -159,14 +188,16 @@ class PoolStrategy:
         else:
             context.report("tracing the observations")
             nodes = self._final_nodes(f"nodes{attempt}")
-            varying = int(np.sum(np.ptp(pool.features[pool.worked], axis=0) > 0))
+            varying = int(scatters(pool.features[pool.worked]).sum())
             noisy = varying if problem.noise.bounds else 0
 
             def likelihood_of(family: JointFamily) -> Any:
-                return NodeLikelihood(family.at_points(nodes.points), nodes, noisy)
+                density = family.at_points(nodes.points)
+                return NodeLikelihood(density, nodes, noisy, self._classes.have_gaps)
 
         found = calibrate(context, self._classes, problem.noise, likelihood_of, sampler, attempt)
-        self.effective_size = float(np.median(effective_size(self.log_weights(found))))
+        if found.complete:
+            self.effective_size = float(np.median(effective_size(self.log_weights(found))))
         return found
 
     def log_weights(self, calibration: Calibration) -> Array:
@@ -178,10 +209,12 @@ class PoolStrategy:
 
     def _final_nodes(self, name: str) -> Nodes:
         nodes, outside, misfit = self._trace(name, None)
-        if outside:
+        if outside.size:
+            numbers = ", ".join(map(str, outside[:_MOST_NAMED] + 1))
             self._context.warn(
-                f"{outside} of {len(nodes.starts)} observations need parameters outside the "
-                "supports, and were placed on their edge. Widen the supports, or check these tests."
+                f"{outside.size} of {len(nodes.starts)} observations need parameters outside the "
+                "supports, and were placed on their edge. Widen the supports, or check these "
+                f"tests: number {numbers}{' and others' * (outside.size > _MOST_NAMED)}."
             )
         if misfit > _NOTABLE_MISFIT:
             self._context.warn(

@@ -14,6 +14,7 @@ from stochupd.distributions.joint import JointFamily
 from stochupd.likelihoods.bhattacharyya import Bhattacharyya, Grid, default_bins
 from stochupd.methods.context import Context
 from stochupd.methods.distribution.classes import Classes
+from stochupd.methods.distribution.feasibility import MOST_UNGUIDED, Guided
 from stochupd.methods.tempering import sample_posterior
 from stochupd.models.simulator import Simulator
 from stochupd.sampling.posterior import Posterior
@@ -43,7 +44,7 @@ class Features:
     windows: int | None
 
     def __call__(self, rows: Array) -> Array:
-        step = max(self.model.block, _FEWEST_ROWS_A_CALL)
+        step = len(rows) if self.model.streams_rms else max(self.model.block, _FEWEST_ROWS_A_CALL)
         parts = [self.model(rows[at : at + step], self.windows) for at in range(0, len(rows), step)]
         return np.atleast_3d(np.concatenate(parts))
 
@@ -131,6 +132,8 @@ def calibrate(
         if noise.priors.keys() & family.priors.keys():
             raise InputError("'noise' would name two inferred things. Rename the parameter.")
         likelihood = likelihood_of(family)
+        if len(classes.staircases) > MOST_UNGUIDED:
+            likelihood = Guided(likelihood, family)
         priors = family.priors | noise.priors
         posteriors[name] = sample_posterior(
             context, name + attempt, priors, likelihood, sampler, likelihood.block

@@ -13,6 +13,8 @@ from stochupd.likelihoods.nodes import Nodes
 from stochupd.methods.distribution.pool import Pool
 
 _PAIRS_A_BLOCK = 1 << 18
+#: Stands for the log of a density of zero. It leaves no weight at β = 1, but can be tempered.
+_MISSED = -1e6
 
 
 def _block(points: int) -> int:
@@ -27,16 +29,21 @@ class NodeLikelihood:
     nodes: Nodes
     #: How many features share an inferred noise, which is then a particle's last coordinate.
     noisy_features: int
+    #: Whether densities may be zero in places. Nearly all of the prior then misses an observation,
+    #: and the sampler has to be told how many, to find the members that miss none.
+    gaps: bool
 
     @property
     def block(self) -> int:
         return _block(len(self.nodes.owners))
 
     def __call__(self, particles: Array) -> Array:
-        if not self.noisy_features:
-            terms = self.density.log_density(particles)
-        else:
-            terms = self.density.log_density(particles[:, :-1])
+        terms = self.density.log_density(particles[:, :-1] if self.noisy_features else particles)
+        if self.gaps:
+            # Moments that no staircase has are zero at every node, and stay so.
+            possible = np.isfinite(terms).any(axis=1, keepdims=True)
+            np.maximum(terms, _MISSED, out=terms, where=possible)
+        if self.noisy_features:
             terms += self.nodes.log_noise_terms(particles[:, -1], self.noisy_features)
         terms += self.nodes.log_weights
         return self.nodes.log_sums(terms).sum(axis=1)

@@ -15,7 +15,7 @@ from stochupd.methods.distribution import publishing, verifying
 from stochupd.methods.distribution.budget import Budget, Strategy, pool_obstacle, share_out
 from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.direct import calibrate_directly
-from stochupd.methods.distribution.observing import Synthetic, observe
+from stochupd.methods.distribution.observing import Synthetic, largest_noise, observe
 from stochupd.methods.distribution.pool import Pool, Region
 from stochupd.methods.distribution.pooled import ROUNDS, PoolPlan, PoolStrategy
 from stochupd.methods.distribution.problem import Calibration, LikelihoodSettings, Problem
@@ -82,6 +82,20 @@ class DistributionStudy:
         return f"{choice}."
 
     @property
+    def _caution(self) -> str | None:
+        """A warning about settings that do not suit each other."""
+        costs = {staircase.cost for staircase in self.classes.staircases.values()}
+        if (self.strategy, self.likelihood.kind) != ("pool", "density"):
+            return None
+        if "least_squares" not in costs:
+            return None
+        return (
+            "a least-squares staircase has no tails, and the density likelihood stretches it over "
+            "the most extreme specimen, so variances can come out twice too large. Use "
+            'staircase.cost = "entropy", or likelihood.kind = "bhattacharyya".'
+        )
+
+    @property
     def _synthetic_runs(self) -> int:
         return len(self.source.draws) if isinstance(self.source, Synthetic) else 0
 
@@ -112,7 +126,10 @@ class DistributionStudy:
                 f"simulation.max_runs = {most:,} is too small for the direct strategy, where one "
                 f"move of the particles takes {settings.particles * each:,} runs. {self._choice}"
             )
-        return replace(settings, max_evaluations=min(evaluations, settings.max_evaluations or most))
+        if settings.max_evaluations is not None and settings.max_evaluations <= evaluations:
+            return settings
+        origin = f"simulation.max_runs = {most:,}"
+        return replace(settings, max_evaluations=evaluations, evaluations_from=origin)
 
     def forecast(self) -> Forecast:
         budget, box, candidates = self._budget(), self.classes.box, self.classes.candidates()
@@ -126,10 +143,13 @@ class DistributionStudy:
         features = len(self.model.outputs.channels) * (self.likelihood.windows or 1)
         numbers = (observations + budget.ensemble) * np.prod(self.model.outputs.shape)
         numbers += features * (ROUNDS * budget.round_size + 2 * budget.fresh)
-        warnings = []
+        warnings = [self._caution]
         if not isinstance(self.source, Synthetic):
             trials = Region(box).draw(8 if self.model.block == 1 else 64, stream(0, "check"))
-            warnings.append(reach_warning(self.model(trials), self.source, self.model.outputs))
+            noise = largest_noise(self.source, self.likelihood)
+            warnings.append(
+                reach_warning(self.model(trials), self.source, self.model.outputs, noise)
+            )
         return Forecast(
             typical=box.mean(axis=0),
             runs=runs + self._synthetic_runs + budget.fresh + budget.ensemble,
@@ -142,6 +162,8 @@ class DistributionStudy:
     def run(self, context: Context) -> dict[str, Any]:
         for note in (*self.notes, self._choice):
             context.note(note)
+        if self._caution:
+            context.warn(self._caution)
         # Saved, so that a resumed run with a larger max_runs goes on with the pool that it has.
         saved = context.step("budget", lambda: asdict(self._budget()))
         budget = Budget(**{key: value.item() for key, value in saved.items()})
@@ -187,8 +209,8 @@ class DistributionStudy:
             simulation.model_identity,
         )
         strategy = PoolStrategy(context, problem, self.classes, plan)
-        self._require_reach(context, problem, strategy.pool.features)
-        prior = strategy.pool.features[: min(budget.fresh, budget.round_size)]
+        self._require_reach(problem, strategy.survey(budget.round_size))
+        prior = strategy.survey(budget.fresh)
         calibration = strategy.calibrate(self._pool_sampler())
         points, fresh = self._fresh_runs(context, problem, calibration, budget, "fresh runs")
         if not calibration.complete:
@@ -229,14 +251,18 @@ class DistributionStudy:
         features = context.step(
             "survey", lambda: {"features": problem.features.on_workers(context, points, "survey")}
         )["features"]
-        self._require_reach(context, problem, features)
+        self._require_reach(problem, features)
         return features
 
-    def _require_reach(self, context: Context, problem: Problem, simulated: Array) -> None:
+    def _require_reach(self, problem: Problem, simulated: Array) -> None:
         observed = problem.observed
-        if not self.model.outputs.are_signals:
+        if self.model.outputs.are_signals:
+            # The noise is out of these features, but for the scatter that it leaves.
+            noise = problem.noise.known.reshape(observed.shape[1:]).max(axis=1)
+        else:
             simulated, observed = simulated[..., 0], observed[..., 0]
-        if warning := reach_warning(simulated, observed, self.model.outputs):
+            noise = largest_noise(observed, self.likelihood)
+        if warning := reach_warning(simulated, observed, self.model.outputs, noise):
             raise InputError(warning)
 
     def _fresh_runs(

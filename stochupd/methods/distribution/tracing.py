@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
-from stochupd.core.arrays import Array, Arrays
+from stochupd.core.arrays import Array, Arrays, Indices
 from stochupd.core.errors import RunError
 from stochupd.distributions.mixture import log_row_sums
 from stochupd.likelihoods.nodes import Nodes
@@ -69,7 +69,7 @@ class Tracing:
     def trace(self, rng: np.random.Generator, most: int | None = None) -> Arrays:
         """The arrays of ``Nodes`` for up to ``most`` observations, with ``outside`` and ``misfit``.
 
-        ``outside`` counts the observations that only parameters outside the box explain, and
+        ``outside`` lists the observations that only parameters outside the box explain, and
         ``misfit`` is the error that had to be assumed besides the noise, in their deviations.
         """
         observed = self._observed
@@ -86,7 +86,7 @@ class Tracing:
             cells = np.round((positions - positions[nodes.starts[nodes.owners]]) / _MERGE_WIDTH)
             nodes = nodes.merged(cells.astype(np.int64))
             nodes = nodes.thinned(self._region.log_density(nodes.points), each, rng)
-        return {**nodes.arrays(), "outside": np.array(outside), "misfit": np.array(misfit)}
+        return {**nodes.arrays(), "outside": outside, "misfit": np.array(misfit)}
 
     @property
     def _overdetermined(self) -> bool:
@@ -167,7 +167,7 @@ class Tracing:
             log_totals.append(totals)
         return Nodes.joined(parts), np.concatenate(log_totals)
 
-    def _within_box(self, nodes: Nodes) -> tuple[Nodes, int]:
+    def _within_box(self, nodes: Nodes) -> tuple[Nodes, Indices]:
         """Drop nodes outside the box, but move them onto it where an observation has no others."""
         box = self._region.box
         within = inside(box, nodes.points)
@@ -175,4 +175,4 @@ class Tracing:
         nodes = nodes.only(within | stranded[nodes.owners])
         inset = 1e-9 * np.ptp(box, axis=0)
         points = np.clip(nodes.points, box[0] + inset, box[1] - inset)
-        return replace(nodes, points=points), int(stranded.sum())
+        return replace(nodes, points=points), np.flatnonzero(stranded)

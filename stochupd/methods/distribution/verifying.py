@@ -5,6 +5,7 @@ from scipy.special import softmax
 
 from stochupd.core.arrays import Array
 from stochupd.methods.context import Context
+from stochupd.methods.distribution.observing import scatters
 from stochupd.methods.distribution.pooled import PoolStrategy
 from stochupd.methods.distribution.problem import Calibration, Problem
 from stochupd.methods.distribution.supports import as_settings, narrower_supports
@@ -36,15 +37,16 @@ def check_pool(
         weights = softmax(strategy.log_weights(calibration)[:, pool.worked], axis=1).mean(axis=0)
         direct = _flat(fresh)
         gaps = weights @ _flat(pool.features) - direct.mean(axis=0)
-        varies = direct.std(axis=0) > 0
+        varies = scatters(direct)
         error = float(np.sqrt(np.mean(np.square(gaps[varies] / direct.std(axis=0)[varies]))))
         serves = error <= _LARGEST_ERROR and size >= _LEAST_EFFECTIVE_SIZE
     figures = {"runs": len(pool.points), "effective_size": size, "error": error}
     if serves:
         return figures, None
+    narrow = size < _LEAST_EFFECTIVE_SIZE
     return figures, (
-        f"the posterior is too narrow for the pool, whose effective size is {size:.0f} and which "
-        f"misses fresh runs by {error:.0%} of the scatter"
+        f"the posterior is {'too narrow for' if narrow else 'not well served by'} the pool, whose "
+        f"effective size is {size:.0f} and which misses fresh runs by {error:.0%} of the scatter"
     )
 
 
@@ -62,7 +64,11 @@ def check_fit(context: Context, problem: Problem, fresh: Array, noise: Array) ->
     # Among many windows a few are always off, so signals are judged by their typical window.
     summarise = np.max if problem.settings.windows is None else np.median
     shift, ratio = summarise(np.abs(shifts)), summarise(np.abs(np.log(spread / scatter)))
-    if max(shift, ratio) > max(_TOLERANCE * standard_error, 0.2):
+    # The deviation of a heavy-tailed output is less certain than its mean: √((kurtosis − 1)/4n).
+    fourth = np.mean((simulated - simulated.mean(axis=0))[:, judged] ** 4, axis=0)
+    allowances = np.sqrt(np.maximum((fourth / spread**4 - 1) / 4, 1))
+    excess = summarise(np.abs(np.log(spread / scatter)) / allowances)
+    if max(shift, excess) > max(_TOLERANCE * standard_error, 0.2):
         context.warn(
             "the calibrated model does not reproduce the observations: means are off by "
             f"{shift:.2g} deviations, and deviations by a factor of {np.exp(ratio):.3g}. Check the "
