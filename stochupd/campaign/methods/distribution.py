@@ -67,7 +67,8 @@ class DistributionCampaign(MethodTables):
     """How the simulator runs are spent."""
     sampler: SamplerTable = SamplerTable()
     """The sampler. With bhattacharyya or direct, its defaults are 500 particles and at most 12
-    moves. With direct there is no last pass, and signals get 150 particles and 6 moves."""
+    moves. With direct, only a class selection has a last pass, and signals get 150 particles and
+    6 moves."""
 
     @model_validator(mode="after")
     def _classes_exist(self) -> Self:

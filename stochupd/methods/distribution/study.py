@@ -116,10 +116,14 @@ class DistributionStudy:
     def _direct_sampler(self, spent: int, budget: Budget) -> SamplerSettings:
         """Fewer particles than with a pool, since each evaluation now costs a whole sample."""
         particles, moves = (150, 6) if self.model.outputs.are_signals else (500, 12)
-        settings = self.sampler(particles=particles, max_moves=moves, refine_evidence=False)
+        candidates = len(self.classes.candidates())
+        # The last pass is costly here, and pays only where evidences are compared.
+        settings = self.sampler(
+            particles=particles, max_moves=moves, refine_evidence=candidates > 1
+        )
         if (most := self.simulation.max_runs) is None:
             return settings
-        each = self.simulation.samples * len(self.classes.candidates())
+        each = self.simulation.samples * candidates
         evaluations = (most - spent - 2 * budget.fresh - budget.ensemble - 1) // each
         if evaluations < 2 * settings.particles:
             raise InputError(
