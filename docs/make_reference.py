@@ -24,6 +24,7 @@ checks a file whose first line is `#:schema path/to/campaign.schema.json`.
   entry of a list, counting from 0: `--set dependence.0.copula=frank`.
 - In Python, `stochupd.Campaign(**tables)` takes the same keys, with dictionaries for tables.
 """
+_TAKE_ONE_ENTRY = {"as_list", "_columns", "_one_stands_for_all", "_one_name_is_fixed"}
 _KINDS = {"string": "text", "integer": "whole number", "boolean": "true or false"}
 
 
@@ -35,6 +36,15 @@ class _Generator(GenerateJsonSchema):
 
     def nullable_schema(self, schema: Any) -> dict[str, Any]:
         return self.generate_inner(schema["schema"])
+
+    def function_before_schema(self, schema: Any) -> dict[str, Any]:
+        """Where a validator takes one entry in place of a list or a table, so does the schema."""
+        whole = super().function_before_schema(schema)
+        if schema["function"]["function"].__name__ not in _TAKE_ONE_ENTRY:
+            return whole
+        forms = whole.get("anyOf", [whole])
+        entry = forms[0].get("items") or forms[0]["additionalProperties"]
+        return {"anyOf": [entry, *forms]}
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False

@@ -34,7 +34,7 @@ def test_a_record_is_trimmed_centred_and_cut():
 def test_several_forces_and_mixed_sensors_are_matched_by_name(tmp_path):
     values = np.random.default_rng(0).standard_normal((200, 4))
     file = write(tmp_path / "rig.csv", values, "Acceleration_2,P2 [kN],displacement_1,P1 [N]")
-    response = {"channels": ["displacement_1", "acceleration_2"], "forces": [1, 2]}
+    response = {"outputs": ["displacement_1", "acceleration_2"], "forces": [1, 2]}
     made = study(
         {"file": file, "excitation": ["P1", "P2"], "dt": DT},
         model={"builtin": "shear_building", "response": response},

@@ -54,7 +54,7 @@ k2 = 5
 k3 = 5
 
 [observations.synthetic]
-truth = { k1 = 5 }
+parameters = { k1 = 5 }
 noise = 0.003
 
 [likelihood]

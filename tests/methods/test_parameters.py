@@ -160,7 +160,9 @@ def test_signals_give_the_parameters_and_each_channels_noise(run):
     campaign = tables(
         model=own(decay, dt=0.02, outputs=["u", "v"]),
         parameters={"rate": {"loguniform": [0.01, 10]}, "frequency": {"uniform": [3, 9]}},
-        observations={"synthetic": {"truth": truth, "noise": {"u": 0.1, "v": 0.02}, "samples": 2}},
+        observations={
+            "synthetic": {"parameters": truth, "noise": {"u": 0.1, "v": 0.02}, "count": 2}
+        },
         likelihood={},
     )
     result = run(Campaign(**campaign))
@@ -207,7 +209,10 @@ BUILDING = {"model": {"builtin": "shear_building"}, "parameters": {"x1": {"unifo
     [
         ({"parameters": {"a": 1, "b": 2}}, "parameters: all are constants"),
         ({"observations": {}}, "give file, values"),
-        ({"observations": {"synthetic": {"truth": {"a": 1}, "noise": 0.1}}}, "should give a, b"),
+        (
+            {"observations": {"synthetic": {"parameters": {"a": 1}, "noise": 0.1}}},
+            "should give a, b",
+        ),
         ({"likelihood": {"sd": 0}}, "must be positive"),
         ({"likelihood": {"sd": NORMAL}}, "stay above 0"),
         ({"likelihood": {"sd": {"y1": 1}}}, "no entry for 'y2'"),

@@ -81,7 +81,7 @@ def test_elastic_response_is_the_trapezoidal_rules(dt, row):
 
 
 def test_the_default_motion_yields_the_pier_all_over_the_support(tmp_path):
-    table = {"builtin": "bridge_pier", "channels": ["pier_displacement"]}
+    table = {"builtin": "bridge_pier", "outputs": ["pier_displacement"]}
     pier = validate(BridgePierModel, table, tmp_path, "model").simulator().bind(NAMES)
     corners = np.array(np.meshgrid(*[[0.7, 1.3]] * 3)).reshape(3, -1).T
     assert (pier.outputs.points, pier.outputs.dt, pier.outputs.units) == (40_001, 0.001, ("m",))
@@ -142,8 +142,8 @@ def test_a_short_record_is_padded_and_a_long_one_is_noted(motion):
     [
         ({"dt": 0.1}, "dt: should be less than or equal to 0.02"),
         ({"duration": 1e9}, "steps"),
-        ({"channels": ["pier"]}, "pier_force"),
-        ({"channels": ["pier_force"] * 2}, "twice"),
+        ({"outputs": ["pier"]}, "pier_force"),
+        ({"outputs": ["pier_force"] * 2}, "twice"),
     ],
 )
 def test_bad_keys_are_refused(tmp_path, keys, message):

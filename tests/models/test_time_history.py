@@ -100,7 +100,7 @@ def test_a_row_that_is_no_structure_fails_alone_with_its_reason():
     ("keys", "record", "message"),
     [
         ({"dofs": [3]}, noise(9), "no degree of freedom 3"),
-        ({"channels": ["velocity2"]}, noise(9), "Did you mean 'velocity_2'"),
+        ({"outputs": ["velocity2"]}, noise(9), "Did you mean 'velocity_2'"),
         ({"influence": [1.0]}, noise(9), "1 entries"),
         ({"forces": [1, 2]}, noise(9), "takes 2 force"),
         ({}, None, "no excitation"),

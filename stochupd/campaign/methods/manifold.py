@@ -52,7 +52,7 @@ class KnownErrors(Table):
 class SyntheticStructure(SyntheticTable):
     """Observations that the model itself makes, to try the method on."""
 
-    truth: dict[str, float]
+    parameters: dict[str, float]
     """The parameters of the true structure, which may include some that have no prior. Those left
     out keep their constant or default value. The inference does not see them."""
 
@@ -95,7 +95,9 @@ class ManifoldCampaign(MethodTables):
             observed = self.observations.read(model.outputs)
         else:
             observed = self._synthesise(synthetic, unbound)
-            truth = {name: synthetic.truth[name] for name in priors if name in synthetic.truth}
+            truth = {
+                name: synthetic.parameters[name] for name in priors if name in synthetic.parameters
+            }
         table, notes, known = self.manifold, list(observed.notes), self.likelihood.sd
         if known is None:
             fit = Fit(model, space, observed.values, _channel_scales(observed, model, notes))
@@ -109,7 +111,7 @@ class ManifoldCampaign(MethodTables):
         return ManifoldStudy(fit, settings, units_of(self.parameters, model), notes, truth)
 
     def _synthesise(self, table: SyntheticStructure, unbound: Simulator) -> Observed:
-        values = constants_of(self.parameters) | table.truth
+        values = constants_of(self.parameters) | table.parameters
         try:
             left = [name for name in self.parameters if name not in values]
             defaults = (unbound.accepted or {}) if values else {}
@@ -117,7 +119,7 @@ class ManifoldCampaign(MethodTables):
                 raise InputError(f"give the true value of {', '.join(missing)}.")
             maker = unbound.bind(list(values)).probed(np.array([list(values.values())]))
         except InputError as error:
-            raise InputError(f"observations.synthetic.truth: {error}") from None
+            raise InputError(f"observations.synthetic.parameters: {error}") from None
         made = table.recipe(maker, values, maker.outputs).make(maker.outputs, self.seed)
         return Observed(made["values"], ["The observations are synthetic."])
 

@@ -92,7 +92,7 @@ class ParametersCampaign(MethodTables):
         observations = self.observations
         if observations.synthetic is not None:
             truth = dict.fromkeys(distributions_of(best.parameters or self.parameters), 0.0)
-            synthetic = observations.synthetic.model_copy(update={"truth": truth})
+            synthetic = observations.synthetic.model_copy(update={"parameters": truth})
             observations = observations.model_copy(update={"synthetic": synthetic})
         return self.model_copy(update=changes | {"candidates": None, "observations": observations})
 
@@ -139,12 +139,12 @@ def _candidate(model: ModelTable, parameters: Mapping[str, PriorTable]) -> Candi
 
 
 def _synthetic(table: SyntheticTable, maker: Candidate, measured: Outputs) -> Synthetic:
-    if table.truth.keys() != maker.priors.keys():
+    if table.parameters.keys() != maker.priors.keys():
         raise InputError(
-            f"observations.synthetic.truth should give {', '.join(maker.priors)}; "
-            f"found {', '.join(table.truth) or 'nothing'}."
+            f"observations.synthetic.parameters should give {', '.join(maker.priors)}; "
+            f"found {', '.join(table.parameters) or 'nothing'}."
         )
-    return table.recipe(maker.model, table.truth, measured)
+    return table.recipe(maker.model, table.parameters, measured)
 
 
 def _require_comparable(name: str, outputs: Outputs, measured: Outputs, modal: bool) -> None:

@@ -37,19 +37,19 @@ _ForAll = BeforeValidator(_one_stands_for_all)
 class SyntheticTable(Table):
     """Observations that the model itself makes, to try the method on."""
 
-    truth: dict[str, float]
+    parameters: dict[str, float]
     """The true value of each parameter that has a prior. The inference does not see them."""
     noise: Annotated[dict[str, NonNegativeFloat], _ForAll]
     """The Gaussian noise's standard deviation, as a share of each output's root mean square: one
     number, or a table by output."""
-    samples: int = Field(1, ge=1, le=MAX_SAMPLES)
+    count: int = Field(1, ge=1, le=MAX_SAMPLES)
     """How often the test is repeated."""
 
     def recipe(self, model: Simulator, truth: Mapping[str, float], measured: Outputs) -> Synthetic:
         """How ``model`` makes the ``measured`` outputs at ``truth``, unless they are too many."""
-        if 8 * self.samples * math.prod(measured.shape) > MAX_FILE_BYTES:
-            raise InputError("observations.synthetic.samples: so many tests would exceed 1 GiB.")
-        return Synthetic(model, truth, self.noise, self.samples)
+        if 8 * self.count * math.prod(measured.shape) > MAX_FILE_BYTES:
+            raise InputError("observations.synthetic.count: so many tests would exceed 1 GiB.")
+        return Synthetic(model, truth, self.noise, self.count)
 
 
 class ParametersObservations(ObservationsTable):

@@ -26,18 +26,18 @@ class BridgePierModel(ModelTable):
     """The length of the analysis in s. The ground is at rest after the end of a shorter record."""
     dt: float = Field(0.001, gt=0, le=0.02)
     """The step of the analysis and of its outputs, in s."""
-    channels: list[Channel] = Field(["acceleration"], min_length=1)
-    """The outputs: acceleration (of the superstructure, absolute), bearing_displacement,
+    outputs: list[Channel] = Field(["acceleration"], min_length=1)
+    """Any of acceleration (of the superstructure, absolute), bearing_displacement,
     bearing_force, pier_displacement, pier_force."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not 1 <= self.duration / self.dt <= MAX_STEPS:
             raise ValueError(f"duration / dt must be between 1 and {MAX_STEPS:,} steps.")
-        self.require_distinct("channels")
+        self.require_distinct("outputs")
         return self
 
     def simulator(self) -> Simulator:
         from stochupd.models.bridge_pier import BridgePier
 
-        return BridgePier(self.ground_motion.record(), self.duration, self.dt, self.channels)
+        return BridgePier(self.ground_motion.record(), self.duration, self.dt, self.outputs)

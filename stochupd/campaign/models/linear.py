@@ -92,7 +92,7 @@ class LinearModel(ModelTable):
         record = excitation_of(self.ground_motion, self.force)
         if len(with_mass) == len(mass):
             return response.simulator(structure, record)
-        if response.dofs is None and response.channels is None:
+        if response.dofs is None and response.outputs is None:
             response = response.model_copy(update={"dofs": with_mass})
         return response.simulator(structure, record, CondensedTimeHistory)
 

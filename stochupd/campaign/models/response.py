@@ -1,6 +1,6 @@
 """The ``response`` table of a linear model: what drives it, and which time histories it returns."""
 
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Self, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
@@ -8,17 +8,12 @@ from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 from stochupd.campaign.motion import MotionTable
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
-from stochupd.core.table import Table
+from stochupd.core.table import Table, as_list
 from stochupd.models.record import Record
 from stochupd.models.structure import LinearStructure
 from stochupd.models.time_history import Quantity, Sensor, TimeHistory
 
-
-def _listed(given: Any) -> Any:
-    return [given] if isinstance(given, str | int) else given
-
-
-_OneOrMore = (BeforeValidator(_listed), Field(min_length=1))
+_OneOrMore = (BeforeValidator(as_list), Field(min_length=1))
 _Dofs = Annotated[list[PositiveInt], *_OneOrMore]
 
 
@@ -45,7 +40,7 @@ class ResponseTable(Table):
     relative_acceleration. A list gives each of them at every one of dofs."""
     dofs: _Dofs | None = None
     """Where the response is taken. Default: everywhere."""
-    channels: Annotated[list[str], *_OneOrMore] | None = None
+    outputs: Annotated[list[str], *_OneOrMore] | None = None
     """A mixed set of sensors, such as ["displacement_1", "acceleration_3"]. It takes the place of
     quantity and dofs."""
     forces: _Dofs | None = None
@@ -59,9 +54,9 @@ class ResponseTable(Table):
     def _consistent(self) -> Self:
         if self.forces is not None and self.influence is not None:
             raise ValueError("influence describes a base motion, so it cannot go with forces.")
-        if self.channels is not None and (self.quantity or self.dofs):
-            raise ValueError("give channels, or quantity and dofs, not both.")
-        self.require_distinct("quantity", "dofs", "channels")
+        if self.outputs is not None and (self.quantity or self.dofs):
+            raise ValueError("give outputs, or quantity and dofs, not both.")
+        self.require_distinct("quantity", "dofs", "outputs")
         return self
 
     def require_matching(self, ground_motion: object, force: object) -> None:
@@ -87,18 +82,18 @@ class ResponseTable(Table):
         )
 
     def _sensors(self, size: int) -> list[Sensor]:
-        if self.channels is None:
+        if self.outputs is None:
             dofs = self.dofs or range(1, size + 1)
             quantities = self.quantity or ["acceleration"]
             return [Sensor(quantity, dof - 1) for quantity in quantities for dof in dofs]
         sensors = (Sensor(quantity, dof) for quantity in get_args(Quantity) for dof in range(size))
         known = {sensor.channel(size): sensor for sensor in sensors}
-        for name in self.channels:
+        for name in self.outputs:
             if name not in known:
                 raise InputError(
-                    f"model.response.channels: there is no '{name}'. {suggest(name, known)}"
+                    f"model.response.outputs: there is no '{name}'. {suggest(name, known)}"
                 )
-        return [known[name] for name in self.channels]
+        return [known[name] for name in self.outputs]
 
     def _loading(self, size: int) -> Array:
         if self.forces is not None:

@@ -53,7 +53,7 @@ def test_a_users_signals_on_synthetic_data(solve):
     def vibration(a, b):
         return np.sin(10 * np.sqrt(a / b) * np.arange(300) * 0.01)
 
-    observations = {"synthetic": {"truth": {"a": 2.4, "b": 2.0}, "noise": 0.1}}
+    observations = {"synthetic": {"parameters": {"a": 2.4, "b": 2.0}, "noise": 0.1}}
     summary = solve(
         campaign(vibration, observations, model={"vectorized": False, "dt": 0.01})
     ).summary()
@@ -91,7 +91,7 @@ def test_a_step_too_long_for_the_curvature_is_reported(solve):
     [
         ({"observed": {}}, "give file, values or a synthetic table"),
         ({"parameters": {"a": 1.0, "b": 2.0}}, "all are constants"),
-        ({"observed": {"synthetic": {"truth": {"a": 2}, "noise": 0}}}, "true value of b"),
+        ({"observed": {"synthetic": {"parameters": {"a": 2}, "noise": 0}}}, "true value of b"),
         ({"likelihood": {"sd": {"nothing": 1.0}}}, "there is no output 'nothing'"),
         ({"manifold": {"threshold": 1.0}}, r"manifold\.threshold"),
     ],
