@@ -1,6 +1,9 @@
 """The keys that users' own models share."""
 
-from pydantic import Field, PositiveFloat, field_validator
+import os
+from typing import Self
+
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from stochupd.campaign.models.base import ModelTable
 from stochupd.campaign.motion import MotionTable
@@ -44,6 +47,12 @@ class LocalModel(RunningModel):
     """A record to hand to the model, in m/s²."""
     files: tuple[InputPath, ...] = ()
     """Further files or folders that the model reads. A change to them is noticed on resume."""
+
+    @model_validator(mode="after")
+    def _needs_process_groups(self) -> Self:
+        if os.name != "posix":
+            raise ValueError("python and command models need Linux or macOS. On Windows, use WSL.")
+        return self
 
     def record(self) -> Record | None:
         return None if self.ground_motion is None else self.ground_motion.record()
