@@ -150,7 +150,7 @@ def test_a_manifold_pins_what_depends_on_the_frequency_but_not_what_needs_the_ma
         model={"builtin": "oscillator", "ground_motion": shake},
         parameters={"mass": {"uniform": [1, 2]}, "stiffness": {"uniform": [50, 400]}},
         observations={"synthetic": {"parameters": {"mass": 1.5, "stiffness": 200}, "noise": 0.02}},
-        manifold={"starts": 4},
+        manifold={"searches": 4},
     )
     result = stochupd.open(stochupd.run(campaign, tmp_path / "run.zarr", workers=0).path)
     options = {"samples": 200, "workers": 0}

@@ -11,7 +11,7 @@ from stochupd.campaign.observations import ObservationsTable, Observed
 from stochupd.campaign.priors import Priors, constants_of, distributions_of, units_of
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
-from stochupd.core.limits import MAX_MANIFOLD_POINTS, MAX_STARTS
+from stochupd.core.limits import MAX_MANIFOLD_POINTS, MAX_MANIFOLD_SEARCHES
 from stochupd.core.table import Table
 from stochupd.methods.manifold.exploring import Settings
 from stochupd.methods.manifold.fit import Fit
@@ -34,7 +34,7 @@ class ManifoldTable(Table):
     step: float | None = Field(None, gt=0, le=2)
     """Δr, the distance between neighbouring points. Left out, it is chosen for each direction,
     and shortened until the manifold is resolved."""
-    starts: int = Field(16, ge=4, le=MAX_STARTS)
+    searches: int = Field(16, ge=4, le=MAX_MANIFOLD_SEARCHES)
     """Local searches from the prior in the first round of the global search; half as many in each
     later round."""
     max_points: int = Field(20_000, ge=1, le=MAX_MANIFOLD_POINTS)
@@ -107,7 +107,7 @@ class ManifoldCampaign(MethodTables):
             deviations = np.array([known[key] for key in keys])
             fit = Fit(model, space, observed.values, deviations, known_variance=1.0)
         order = None if table.order is None else max(table.order, 1.0)
-        settings = Settings(order, table.threshold, table.step, table.starts, table.max_points)
+        settings = Settings(order, table.threshold, table.step, table.searches, table.max_points)
         return ManifoldStudy(fit, settings, units_of(self.parameters, model), notes, truth)
 
     def _synthesise(self, table: SyntheticStructure, unbound: Simulator) -> Observed:

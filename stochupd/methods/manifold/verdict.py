@@ -124,7 +124,7 @@ def _coverage(manifold: Manifold) -> list[str]:
     if not manifold.exhausted:
         warnings.append(
             "the global search had not settled when it ended, so there may be more branches or a "
-            "better fit. Raise manifold.starts, or narrow the priors."
+            "better fit. Raise manifold.searches, or narrow the priors."
         )
     if not all(part.resolved for part in manifold.parts):
         warnings.append(
