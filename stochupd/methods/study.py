@@ -1,5 +1,6 @@
 """What a method offers to the campaign that runs it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -45,3 +46,12 @@ class Study(Protocol):
         self, tree: xr.DataTree, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """About ``count`` rows of the model's parameters under the result, and their weights."""
+
+
+def posterior_rows(
+    tree: xr.DataTree, names: Sequence[str], count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """``parameter_draws`` where the posterior's quantities ``names`` are the parameters."""
+    draws = np.column_stack([tree["posterior"][name].to_numpy().ravel() for name in names])
+    rows = rng.permutation(draws)[:count]
+    return rows, np.full(len(rows), 1 / len(rows))

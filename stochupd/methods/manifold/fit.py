@@ -69,9 +69,8 @@ class Fit:
 
     def residuals(self, points: Array) -> Array:
         """``(n, value)``, with repeated tests reduced to their mean. A failed run gives NaN."""
-        rows, block = self.space.parameters(points), self.model.block
-        outputs = [self.model(rows[start : start + block]) for start in range(0, len(rows), block)]
-        errors = (np.concatenate(outputs) - self._mean) / self._divisors
+        rows = self.space.parameters(points)
+        errors = (self.model.in_blocks(rows) - self._mean) / self._divisors
         return errors.reshape(len(rows), -1) * np.sqrt(len(self.observed))
 
     def squares(self, residuals: Array) -> Array:

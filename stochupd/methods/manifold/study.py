@@ -16,7 +16,7 @@ from stochupd.methods.manifold.fit import Fit
 from stochupd.methods.manifold.groups import branches_dataset, manifold_dataset, weighted_samples
 from stochupd.methods.manifold.verdict import describe
 from stochupd.methods.reach import reach_warning
-from stochupd.methods.study import Forecast
+from stochupd.methods.study import Forecast, posterior_rows
 from stochupd.models.simulator import Simulator
 from stochupd.sampling.weights import resample
 
@@ -88,7 +88,4 @@ class ManifoldStudy:
         self, tree: xr.DataTree, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Draws, not the points of Eq. 7: those lack the thickness, so understate the spread."""
-        posterior = tree["posterior"].to_dataset()
-        draws = np.column_stack([posterior[name].values.ravel() for name in self.model.parameters])
-        rows = rng.permutation(draws)[:count]
-        return rows, np.full(len(rows), 1 / len(rows))
+        return posterior_rows(tree, self.model.parameters, count, rng)

@@ -12,7 +12,7 @@ import xarray as xr
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
 from stochupd.distributions.priors import JointPrior
-from stochupd.io.datasets import outputs_dataset
+from stochupd.io.datasets import output_variable, outputs_dataset
 from stochupd.likelihoods.misfits import ModalMisfit
 from stochupd.methods.context import Context
 from stochupd.methods.ensemble import inputs_dataset, simulate_group
@@ -20,7 +20,7 @@ from stochupd.methods.parameters import fit
 from stochupd.methods.parameters.data import Comparison, Synthetic
 from stochupd.methods.parameters.errors import Likelihood
 from stochupd.methods.selection import compare
-from stochupd.methods.study import Forecast
+from stochupd.methods.study import Forecast, posterior_rows
 from stochupd.methods.tempering import sample_posterior, write_posterior
 from stochupd.models.simulator import Simulator
 from stochupd.sampling.posterior import Posterior
@@ -110,11 +110,8 @@ class ParametersStudy:
             posteriors[name] = self._sample(context, name, likelihoods[name])
         findings = compare(posteriors) if len(posteriors) > 1 else {}
         best = findings.get("best") or next(iter(posteriors))
-        candidate, likelihood, posterior = (
-            self.candidates[best],
-            likelihoods[best],
-            posteriors[best],
-        )
+        candidate = self.candidates[best]
+        likelihood, posterior = likelihoods[best], posteriors[best]
         names = [*candidate.priors, *likelihood.errors.priors]
         quantities = dict(zip(names, np.moveaxis(posterior.samples, 2, 0), strict=True))
         units = {**candidate.units, **likelihood.errors.units}
@@ -130,9 +127,8 @@ class ParametersStudy:
     def _observe(self, context: Context) -> Array:
         source, measured = self.observations, self.comparison.measured
         if isinstance(source, Synthetic):
-            observed = context.step("synthetic", lambda: source.make(measured, context.seed))[
-                "values"
-            ]
+            made = context.step("synthetic", lambda: source.make(measured, context.seed))
+            observed = made["values"]
             context.note("The observations are synthetic.")
         else:
             observed = source
@@ -177,8 +173,8 @@ class ParametersStudy:
         simulated = []
         for group, rows in ensembles.items():
             simulate_group(context, group, model, rows, inputs_dataset(model, rows))
-            variable = "signals" if model.outputs.are_signals else "outputs"
-            simulated.append(context.store.read_group(group)[variable].to_numpy())
+            stored = context.store.read_group(group)
+            simulated.append(stored[output_variable(model.outputs)].to_numpy())
         predicted = simulated[1]
         # With the posterior's runs, a vague prior is not mistaken for one that misses the data.
         reached = np.concatenate(simulated)
@@ -193,12 +189,7 @@ class ParametersStudy:
     def parameter_draws(
         self, tree: xr.DataTree, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        posterior = tree["posterior"]
-        rows = np.column_stack(
-            [posterior[name].to_numpy().ravel() for name in self.model.parameters]
-        )
-        rows = rng.permutation(rows)[:count]
-        return rows, np.full(len(rows), 1 / len(rows))
+        return posterior_rows(tree, self.model.parameters, count, rng)
 
 
 def _trials(candidate: Candidate) -> Array:
