@@ -243,7 +243,7 @@ def bridge(workflows, data, command, tmp_path_factory):
     motion = f"model.ground_motion={{file='{data / 'records' / 'takatori.NS'}', units='gal'}}"
     options = ["--inputs", "draws.csv", "--out", "tests.zarr", "--workers", 0, "--set", motion]
     command("simulate", workflows / "bridge_pier.toml", *options, cwd=folder)
-    observed = f"observations={{file='{folder / 'tests.zarr'}'}}"
+    observed = f"observations.file={folder / 'tests.zarr'}"
     return workflow(workflows, folder / "run.zarr", "bridge_pier.toml", motion, observed), draws
 
 
@@ -255,6 +255,7 @@ def test_the_bridge_is_calibrated_with_a_fortieth_of_the_papers_runs(bridge):
         assert found[f"{name}_variance"] == pytest.approx(values.var(), rel=0.25)
     assert found["rho_x1_x2"] == pytest.approx(np.corrcoef(draws.T)[0, 1], abs=0.05)
     assert len(found) == 13
+    assert "truth" not in result.summary()  # The file took the place of the synthetic table.
     assert result.summary()["simulator_runs"] <= 17_500
 
 

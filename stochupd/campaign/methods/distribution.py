@@ -19,7 +19,7 @@ from stochupd.campaign.methods.distribution_tables import (
 )
 from stochupd.campaign.methods.distribution_truth import SyntheticSpecimens
 from stochupd.campaign.observations import ObservationsTable
-from stochupd.campaign.priors import constants_of
+from stochupd.campaign.priors import constants_of, units_of
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
@@ -40,11 +40,12 @@ class Specimens(ObservationsTable):
     """What was measured: a row, or a set of signals, for each specimen or test."""
 
     synthetic: SyntheticSpecimens | None = None
-    """Instead of measurements: observations that the model makes from a known truth."""
+    """Where nothing was measured: observations that the model makes from a known truth."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        self.one_of("file", "values", "synthetic")
+        if self.synthetic is None:
+            self.one_of("file", "values", "synthetic")
         return self
 
 
@@ -110,16 +111,13 @@ class DistributionCampaign(MethodTables):
             earlier_pool=self._earlier_pool(identity),
             model_identity=identity,
         )
-        units = {
-            name: self.parameters[name].units or model.parameter_units.get(name, "")
-            for name in model.parameters
-        }
+        units = units_of(self.parameters, model)
         return DistributionStudy(
             model, classes, units, source, likelihood, simulation, self.sampler.settings, notes
         )
 
     def _observations(self, model: Simulator) -> tuple[Array | Synthetic, list[str]]:
-        if self.observations.synthetic is not None:
+        if self.observations.synthetic is not None and not self.observations.given:
             specimens = self.observations.synthetic.specimens(model, self.seed)
             return specimens, ["The observations are synthetic."]
         observed = self.observations.read(model.outputs)

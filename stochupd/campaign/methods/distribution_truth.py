@@ -57,8 +57,8 @@ class SyntheticSpecimens(Table):
     """The true copulas."""
     draws: InputPath | None = None
     """Instead of parameters: a table with the specimens themselves, a column for each parameter."""
-    noise: PositiveFloat | None = None
-    """The deviation of Gaussian noise that is added to scalar outputs."""
+    noise_sd: PositiveFloat | None = None
+    """The deviation of Gaussian noise that is added to scalar outputs, in their units."""
 
     @model_validator(mode="after")
     def _one_truth(self) -> Self:
@@ -71,12 +71,12 @@ class SyntheticSpecimens(Table):
             draws, truth = self._drawn(model.parameters, rng)
         else:
             draws, truth = read_table(self.draws).select(model.parameters), {}
-        if self.noise is None:
+        if self.noise_sd is None:
             return Synthetic(draws, None, truth)
         if model.outputs.are_signals:
-            raise InputError("observations.synthetic.noise is for scalar outputs. Leave it out.")
-        errors = rng.normal(0, self.noise, (len(draws), len(model.outputs.channels)))
-        return Synthetic(draws, errors, truth | {"noise": self.noise})
+            raise InputError("observations.synthetic.noise_sd is for scalar outputs. Leave it out.")
+        errors = rng.normal(0, self.noise_sd, (len(draws), len(model.outputs.channels)))
+        return Synthetic(draws, errors, truth | {"noise": self.noise_sd})
 
     def _drawn(
         self, names: Sequence[str], rng: np.random.Generator

@@ -1,3 +1,1 @@
 """Distribution-free stochastic model updating (Kitahara 2022 and 2023)."""
-
-__all__: list[str] = []
