@@ -1,6 +1,7 @@
 """Users' own models in whole campaigns."""
 
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -172,7 +173,12 @@ def test_the_python_workflow_finds_its_specimens(tmp_path, workflows):
 
 def test_the_opensees_workflow_s_outputs_determine_its_parameters(workflows):
     """Sampling takes minutes, and is left to validation.own_models."""
-    campaign = stochupd.Campaign.load(workflows / "opensees_frame" / "opensees_frame.toml")
+    # OpenSeesPy listens on every interface, so where possible it gets a network of its own.
+    apart = ["unshare", "-rn", "env", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME=127.0.0.1"]
+    possible = shutil.which("unshare") and subprocess.call([*apart, "true"]) == 0
+    overrides = [f"model.command={[*apart, '@{python}', 'frame.py']}"] if possible else []
+    file = workflows / "opensees_frame" / "opensees_frame.toml"
+    campaign = stochupd.Campaign.load(file, overrides)
     model, truth = tables_of(campaign).study().model, np.array([310, 12, 0.02])
     # With a rigid beam and no gravity, two columns on springs would resist sway with this (kN/mm).
     rigidity, spring, height = 205e3 * 4.61e7, 12e9, 3000

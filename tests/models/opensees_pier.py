@@ -4,7 +4,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import openseespy.opensees as ops
+
+from tests.models.opensees import ops
 
 SUPERSTRUCTURE_MASS, PIER_MASS = 604.0, 346.2
 

@@ -1,5 +1,4 @@
 import numpy as np
-import openseespy.opensees as ops
 import pytest
 
 from stochupd.core.errors import InputError
@@ -7,6 +6,7 @@ from stochupd.models.beam_bridge import CHANNELS, BeamBridge
 from stochupd.models.motions import white_noise
 from stochupd.models.record import Record
 from stochupd.models.tally import counting
+from tests.models.opensees import ops
 
 PARTS = {
     "ky_A": 1.1,

@@ -30,7 +30,6 @@ def motion():
 
 @pytest.fixture(scope="module")
 def opensees():
-    pytest.importorskip("openseespy.opensees")
     from tests.models.opensees_pier import analyse
 
     return analyse
