@@ -49,7 +49,10 @@ class JointDistribution:
         chosen = rng.permutation(self._size)[:count]
         each, width = -(-int(count) // len(chosen)), len(self.names)
         # A member takes consecutive points: those are evenly spread, while every n-th is not.
-        uniforms = sobol(len(chosen) * each, width, rng).reshape(len(chosen), each, width)
+        # For the same reason none may be skipped where some members take one point fewer.
+        used = np.arange(len(chosen))[:, None] + len(chosen) * np.arange(each) < count
+        uniforms = np.full((len(chosen), each, width), 0.5)
+        uniforms[used] = sobol(count, width, rng)
         draws = self._family.draws([part[chosen] for part in self._members], uniforms)
         return rng.permutation(draws.swapaxes(0, 1).reshape(-1, width)[:count])
 

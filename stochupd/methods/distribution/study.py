@@ -223,8 +223,8 @@ class DistributionStudy:
         findings["pool"] = figures
         context.note(
             f"The pool has {figures['runs']:,} runs, of effective size "
-            f"{figures['effective_size']:,.0f} under the posterior. It matches {len(fresh)} fresh "
-            f"runs to {figures['error']:.1%} of the scatter."
+            f"{figures['effective_size']:,.0f} under the posterior. It misses {len(fresh)} fresh "
+            f"runs by {figures['error']:.1%} of the scatter."
         )
         if failure is None:
             return prior, calibration, points, fresh
