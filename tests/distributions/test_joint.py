@@ -218,8 +218,8 @@ def test_a_distribution_explains_wrong_use():
 
 @pytest.mark.parametrize("count", [512, 750, 1001])
 def test_samples_are_unbiased_when_the_members_cannot_share_them_equally(count):
-    family = JointFamily({"x": KnownFamily("normal", (-1.0, 1.0), 1.0)})
-    draws = family.distribution(np.zeros((500, 1))).sample(count, seed=1)
+    family = JointFamily({name: KnownFamily("normal", (-1.0, 1.0), 1.0) for name in "wxyz"})
+    draws = family.distribution(np.zeros((500, 4))).sample(count, seed=1)
     # Independent draws would have a standard error of up to 0.044.
-    assert draws.mean() == pytest.approx(0, abs=0.05)
-    assert draws.std() == pytest.approx(1, abs=0.05)
+    assert draws.mean(axis=0) == pytest.approx(0, abs=0.05)
+    assert draws.std(axis=0) == pytest.approx(1, abs=0.05)
