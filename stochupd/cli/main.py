@@ -7,6 +7,7 @@ import typer
 
 from stochupd import __version__
 from stochupd.cli import campaigns, cluster, files, predict, report, results
+from stochupd.core.collector import collect_less_often
 from stochupd.core.errors import InputError, RunError
 
 app = typer.Typer(
@@ -50,6 +51,7 @@ def _options(
 
 
 def main() -> None:
+    collect_less_often()
     try:
         app(prog_name="stochupd")
     except (InputError, RunError, OSError) as error:

@@ -6,6 +6,7 @@ import everything anew. This supervisor is a program of its own, imports once, a
 
 import asyncio
 import faulthandler
+import gc
 import json
 import logging
 import multiprocessing
@@ -42,8 +43,12 @@ _CONNECT_SECONDS = 60
 def prepare(modules: list[str]) -> None:
     """Limit the threads, then import what the workers will need."""
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    # Freezing keeps later collections off the libraries' objects, whose pages the workers share.
+    gc.disable()
     for module in ("stochupd.execution.tasks", *modules):
         import_module(module)
+    gc.freeze()
+    gc.enable()
 
 
 def end_process_tree(status: int) -> NoReturn:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy import signal
 
 from stochupd.core.arrays import Array, Arrays, Mask
 from stochupd.core.errors import InputError
@@ -156,7 +155,9 @@ def _signals(
 
 def white_noise_level(signals: Array) -> Array:
     """Each channel's deviation, from the upper half of the band, where a structure is silent."""
-    _, power = signal.periodogram(signals, window="hann")
+    from scipy.signal import periodogram
+
+    _, power = periodogram(signals, window="hann")
     # The ordinates of white noise are exponential, with the mean 2σ².
     return np.sqrt(np.median(power[..., power.shape[-1] // 2 :], axis=(0, 2)) / (2 * math.log(2)))
 
