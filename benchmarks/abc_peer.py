@@ -7,6 +7,7 @@ import logging
 import time
 
 import numpy as np
+from scipy.special import ndtr
 
 import stochupd
 from stochupd.campaign.running import build_study
@@ -16,7 +17,9 @@ from stochupd.models.tally import counting
 from validation.common import WORKFLOWS, finished, print_table, scratch
 from validation.distribution import DIRECT, ERRORS, means_of, worst_errors
 
-POPULATION, SAMPLES = 500, 1024
+POPULATION, SAMPLES = 2000, 1024
+#: The distance of moments without a staircase. Over half of the prior has it.
+FAR = 100.0
 
 
 def with_pyabc(study: object, runs: int) -> tuple[dict[str, float], int]:
@@ -30,19 +33,29 @@ def with_pyabc(study: object, runs: int) -> tuple[dict[str, float], int]:
     grid = Grid.fixed(observed, default_bins(observed.shape[1]))
     uniforms = sobol(SAMPLES, len(family.names), stream(1, "common random numbers"))
     names = list(family.priors)
+    # Normal scores suit pyABC's Gaussian kernel better than the canonical moments themselves.
+    grid_scores = np.linspace(-7, 7, 2801)
+    quantiles = [prior.ppf(ndtr(grid_scores)) for prior in family.priors.values()]
+
+    def coordinates(scores: np.ndarray) -> np.ndarray:
+        columns = zip(scores.T, quantiles, strict=True)
+        return np.column_stack([np.interp(column, grid_scores, own) for column, own in columns])
 
     def simulate(particle: dict[str, float]) -> dict[str, float]:
-        [draws] = family.transform(np.array([[particle[name] for name in names]]), uniforms)
+        [draws] = family.transform(coordinates(np.array([[particle[n] for n in names]])), uniforms)
         if np.isnan(draws[0, 0]):
-            return {"distance": 100.0}
-        return {"distance": min(grid.distances(study.model(draws)[..., None])[0], 100.0)}
+            return {"distance": FAR}
+        return {"distance": min(grid.distances(study.model(draws)[..., None])[0], FAR)}
 
-    priors = {name: pyabc.RV(p.dist.name, *p.args, **p.kwds) for name, p in family.priors.items()}
+    priors = {name: pyabc.RV("norm") for name in names}
     sampler = pyabc.ABCSMC(
         simulate,
         pyabc.Distribution(**priors),
         lambda simulated, _: simulated["distance"],
         population_size=POPULATION,
+        eps=pyabc.MedianEpsilon(initial_epsilon=FAR / 2),
+        # The population's own covariance, since a narrower kernel leaves few effective particles.
+        transitions=pyabc.MultivariateNormalTransition(bandwidth_selector=lambda *_: 1.0),
         sampler=pyabc.SingleCoreSampler(),
     )
     with scratch() as folder, counting() as tally:
@@ -50,7 +63,7 @@ def with_pyabc(study: object, runs: int) -> tuple[dict[str, float], int]:
         particles, weights = sampler.run(
             max_total_nr_simulations=runs // SAMPLES
         ).get_distribution()
-    quantities = family.quantities(particles[names].to_numpy())
+    quantities = family.quantities(coordinates(particles[names].to_numpy()))
     return {name: float(weights @ values) for name, values in quantities.items()}, tally.runs
 
 
@@ -61,6 +74,7 @@ def main() -> None:
     def add(label: str, means: dict[str, float], runs: int, started: float) -> None:
         errors = [float(f"{error:.2g}") for error in worst_errors(means, draws, names)]
         rows.append([label, round(time.process_time() - started), f"{runs:,}", *errors])
+        print(*rows[-1], flush=True)
 
     for label, overrides in {"default": (), "Bhattacharyya, direct": DIRECT}.items():
         started = time.process_time()

@@ -27,6 +27,7 @@ from stochupd.methods.prediction import LEVELS, predict_draft
 from stochupd.models.bridge_pier import BridgePier
 from stochupd.models.motions import type_ii_motion
 from validation.common import WORKFLOWS, scratch
+from validation.distribution import DIRECT
 
 SMALL = "--small" in sys.argv
 SLOTS = 4 if SMALL else 32
@@ -47,10 +48,10 @@ def simulate(a):
 """
 
 
-def _direct_bridge_seconds(workers: int) -> tuple[float, float]:
+def _direct_bridge_seconds(workers: int, workflow: str, *overrides: str) -> tuple[float, float]:
     """The wall time of the whole run, and of its sampling."""
-    overrides = ["simulation.samples=64", "sampler.max_evaluations=300"] if SMALL else []
-    campaign = stochupd.Campaign.load(WORKFLOWS / "bridge_pier_as_published.toml", overrides)
+    small = ["simulation.samples=64", "sampler.max_evaluations=500"] if SMALL else []
+    campaign = stochupd.Campaign.load(WORKFLOWS / workflow, [*overrides, *small])
     sampling = []
 
     def observe(progress: Progress) -> None:
@@ -65,10 +66,15 @@ def _direct_bridge_seconds(workers: int) -> tuple[float, float]:
 
 def scaling() -> None:
     BridgePier(type_ii_motion(1, 40.0, 0.01)).bind(["x1"])(np.ones((1, 1)), 40)  # Compiles.
-    one, two = _direct_bridge_seconds(1), _direct_bridge_seconds(2)
-    for part, alone, shared in zip(("whole run", "sampling"), one, two, strict=True):
-        figure = f"{alone / shared:.2f} ({alone:.0f} s, {shared:.0f} s)"
-        show(f"Direct bridge campaign, 2 workers over 1: {part}", figure, "≥ 1.8")
+    campaigns = {
+        "Direct bridge": ("bridge_pier.toml", *DIRECT),
+        "As published": ("bridge_pier_as_published.toml",),
+    }
+    for name, campaign in campaigns.items():
+        one, two = _direct_bridge_seconds(1, *campaign), _direct_bridge_seconds(2, *campaign)
+        for part, alone, shared in zip(("whole run", "sampling"), one, two, strict=True):
+            figure = f"{alone / shared:.2f} ({alone:.0f} s, {shared:.0f} s)"
+            show(f"{name}, 2 workers over 1: {part}", figure, "≥ 1.8")
 
 
 def slots() -> None:
