@@ -1,6 +1,7 @@
 """The three-spring study beside pyABC, on the same model, data, prior and distance, on one core.
 
-pyABC gets as many simulator runs as our direct strategy took, and finishes its last population.
+pyABC gets as many proposals as our direct strategy had samples simulated, and finishes its last
+population. A proposal without a staircase costs no simulator run.
 """
 
 import logging
