@@ -1,6 +1,7 @@
 """What the studies and benchmarks share: data, scratch stores and tables."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,6 +26,20 @@ def real_data(name: str) -> Path | None:
         return path.resolve()
     print(f"Skipped: {name} is not under STOCHUPD_TEST_DATA.")
     return None
+
+
+def own_network() -> list[str]:
+    """The start of a command that runs the rest in a network of its own, where that is possible.
+
+    OpenSeesPy's built-in MPI listens on every interface.
+    """
+    apart = ["unshare", "-rn", "env", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME=127.0.0.1"]
+    return apart if shutil.which("unshare") and subprocess.call([*apart, "true"]) == 0 else []
+
+
+def isolated_frame() -> str:
+    """The override that runs the workflow opensees_frame in a network of its own."""
+    return f"model.command={[*own_network(), '@{python}', 'frame.py']}"
 
 
 @contextmanager

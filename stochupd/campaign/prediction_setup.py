@@ -15,7 +15,7 @@ from pydantic import Field
 from stochupd.campaign.campaign import Campaign, method_class, tables_of
 from stochupd.campaign.excitation import ExcitationTable, is_force
 from stochupd.campaign.file import apply_overrides, validate
-from stochupd.campaign.identity import describe
+from stochupd.campaign.identity import Identity, describe, is_hash
 from stochupd.campaign.methods.base import MethodTables
 from stochupd.campaign.priors import constants_of
 from stochupd.core.arrays import Array
@@ -92,7 +92,7 @@ def set_up(store: Path, campaign: Campaign | None, input: Any, overrides: Sequen
     chosen = tables.for_result(attributes["summary"])
     changed, changes = _changed(chosen, input, overrides)
     try:
-        identity = describe(tables)["identity"]
+        identity, _ = describe(tables)
     except InputError as error:
         raise InputError(f"{store}: {error}{advice}") from None
     warnings = _changed_files(attributes["identity"], identity, store, strict=campaign is not None)
@@ -151,17 +151,12 @@ def _changed(
 
 
 def _changed_files(
-    stored: Mapping[str, Any], identity: Mapping[str, Any], store: Path, *, strict: bool
+    stored: Mapping[str, Any], identity: Identity, store: Path, *, strict: bool
 ) -> list[str]:
     """A warning for each input whose content changed. ``strict`` refuses other settings."""
     warnings = []
-    for key in {**stored, **identity}:
-        before, now = stored.get(key), identity.get(key)
-        if before == now:
-            continue
-        if any(
-            str(value).startswith(("sha256:", "<function ", "['sha256:")) for value in (before, now)
-        ):
+    for key, before, now in identity.differences(stored):
+        if is_hash(before) or is_hash(now):
             warnings.append(
                 f"The content of {key} has changed since the calibration. The prediction uses it "
                 "as it is now, with the parameters that were calibrated before."

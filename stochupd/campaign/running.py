@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from stochupd import __version__
 from stochupd.campaign.campaign import Campaign, source_of, tables_of
-from stochupd.campaign.identity import describe, require_same
+from stochupd.campaign.identity import describe
 from stochupd.campaign.result import Result
 from stochupd.core.errors import InputError, RunError
 from stochupd.execution.slurm.record import require_no_job
@@ -68,10 +68,10 @@ def run_campaign(
     observer: Callable[[Progress], None] | None = None,
 ) -> Result:
     tables = tables_of(campaign)
-    description = describe(tables)
+    identity, description = describe(tables)
     if not is_unused(out):
         attributes = read_attributes(out)
-        require_same(attributes["identity"], description["identity"], out)
+        identity.require_same(attributes["identity"], out)
         if attributes["status"] == "complete":
             return Result(out, campaign)
     require_no_job(out)
@@ -79,9 +79,9 @@ def run_campaign(
     with threadpool_limits(1):
         study = build_study(campaign)
         if is_unused(out):
-            create_store(out, {"method": tables.method, "status": "running", **description})
+            create_store(out, {"status": "running", **description})
         with writing(out) as store:
-            require_same(store.attributes["identity"], description["identity"], out)
+            identity.require_same(store.attributes["identity"], out)
             store.update(status="running", summary={}, versions=_versions(), **description)
             with start_executor(tables.cluster, out, workers=workers, client=client) as executor:
                 context = Context(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from stochupd.campaign.campaign import Campaign, tables_of
-from stochupd.campaign.identity import describe, require_same
+from stochupd.campaign.identity import describe
 from stochupd.campaign.running import build_study
 from stochupd.core.errors import InputError
 from stochupd.execution.settings import ClusterTable
@@ -47,11 +47,11 @@ def prepare_submission(
     (require_slurm if send else require_profile)(cluster)
     if cluster.profile:  # The job may not inherit the variable that named it.
         overrides.append(f"cluster.profile={cluster.profile}")
-    attributes = {"method": tables.method, **describe(tables)}
+    identity, attributes = describe(tables)
     is_complete = False
     if not is_unused(out):
         stored = read_attributes(out)
-        require_same(stored["identity"], attributes["identity"], out)
+        identity.require_same(stored["identity"], out)
         is_complete = stored["status"] == "complete"
     if not is_complete:
         build_study(campaign)

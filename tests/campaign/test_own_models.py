@@ -1,7 +1,6 @@
 """Users' own models in whole campaigns."""
 
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from stochupd.campaign.file import validate
 from stochupd.campaign.identity import describe
 from stochupd.methods import journal
 from tests.models.own_helpers import write
+from validation.common import isolated_frame
 from validation.own_models import exact_line, fragile_campaign, specimen_statistics
 
 LINE = """
@@ -102,11 +102,11 @@ def test_the_stored_campaign_is_the_same_campaign_until_a_file_changes(tmp_path,
     for name in ("model.py", "deck.txt", "solve"):
         write(tmp_path, name, "")
     tables = tables_of(stochupd.Campaign.load(line(tmp_path, model)))
-    stored = describe(tables)
+    identity, stored = describe(tables)
     again = validate(type(tables), stored["campaign"], tmp_path / "elsewhere", "store")
-    assert describe(again) == stored
+    assert describe(again) == (identity, stored)
     write(tmp_path, file, "# edited")
-    assert describe(again)["identity"] != stored["identity"]
+    assert describe(again)[0] != identity
 
 
 @pytest.mark.parametrize("method", ["parameters", "distribution"])
@@ -173,12 +173,8 @@ def test_the_python_workflow_finds_its_specimens(tmp_path, workflows):
 
 def test_the_opensees_workflow_s_outputs_determine_its_parameters(workflows):
     """Sampling takes minutes, and is left to validation.own_models."""
-    # OpenSeesPy listens on every interface, so where possible it gets a network of its own.
-    apart = ["unshare", "-rn", "env", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME=127.0.0.1"]
-    possible = shutil.which("unshare") and subprocess.call([*apart, "true"]) == 0
-    overrides = [f"model.command={[*apart, '@{python}', 'frame.py']}"] if possible else []
     file = workflows / "opensees_frame" / "opensees_frame.toml"
-    campaign = stochupd.Campaign.load(file, overrides)
+    campaign = stochupd.Campaign.load(file, [isolated_frame()])
     model, truth = tables_of(campaign).study().model, np.array([310, 12, 0.02])
     # With a rigid beam and no gravity, two columns on springs would resist sway with this (kN/mm).
     rigidity, spring, height = 205e3 * 4.61e7, 12e9, 3000

@@ -79,9 +79,9 @@ def test_the_campaign_on_the_page_is_the_one_that_ran(archived, reported, name):
 
 def test_every_workflow_survives_being_written_out(workflows, tmp_path):
     for path in workflows.rglob("*.toml"):
-        described = describe(tables_of(stochupd.Campaign.load(path)))
+        _, described = describe(tables_of(stochupd.Campaign.load(path)))
         (again := tmp_path / path.name).write_text(campaign_file(described["campaign"]), "utf-8")
-        identity = describe(tables_of(stochupd.Campaign.load(again)))["identity"]
+        identity = describe(tables_of(stochupd.Campaign.load(again)))[0].entries
         assert list(identity.items()) == list(described["identity"].items()), path
         assert not needs_python(described["campaign"])
     assert needs_python({"model": {"python": "<function simulate 1f2e>"}})

@@ -2,13 +2,13 @@
 
 import json
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
-from stochupd.campaign.identity import first_difference, model_identity
+from stochupd.campaign.identity import Identity, model_identity
 from stochupd.campaign.methods.base import MethodTables
 from stochupd.campaign.methods.distribution_tables import (
     DependenceTable,
@@ -96,11 +96,11 @@ class DistributionCampaign(MethodTables):
         model = model.probed(np.vstack([classes.box.mean(axis=0), spread]))
         source, notes = self._observations(model)
         likelihood = self.likelihood.settings(model.outputs)
-        identity = model_identity(self.model) | {
-            "the uncertain parameters": list(model.parameters),
-            "likelihood.windows": likelihood.windows,
-            **{f"parameters.{name}": value for name, value in constants.items()},
-        }
+        identity = model_identity(self.model).extended(
+            {"the uncertain parameters": list(model.parameters)}
+            | {"likelihood.windows": likelihood.windows}
+            | {f"parameters.{name}": value for name, value in constants.items()}
+        )
         simulation = SimulationSettings(
             strategy=self.simulation.strategy,
             pool_size=self.simulation.pool_size
@@ -109,7 +109,7 @@ class DistributionCampaign(MethodTables):
             max_runs=self.simulation.max_runs,
             narrow=self.staircase.narrow,
             earlier_pool=self._earlier_pool(identity),
-            model_identity=identity,
+            model_identity=identity.entries,
         )
         units = units_of(self.parameters, model)
         return DistributionStudy(
@@ -129,7 +129,7 @@ class DistributionCampaign(MethodTables):
         require_scatter(observed.values)
         return observed.values, observed.notes
 
-    def _earlier_pool(self, identity: dict[str, Any]) -> Pool | None:
+    def _earlier_pool(self, identity: Identity) -> Pool | None:
         if (path := self.simulation.pool) is None:
             return None
         try:
@@ -140,6 +140,6 @@ class DistributionCampaign(MethodTables):
                 f"simulation.pool: {path} holds no pool. Give the store of a campaign that ran "
                 "with the pool strategy."
             ) from None
-        if difference := first_difference(made_for, identity):
+        if difference := identity.first_difference(made_for):
             raise InputError(f"simulation.pool: the pool is of another model: {difference}.")
         return pool
