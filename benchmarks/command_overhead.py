@@ -14,7 +14,7 @@ from stochupd.campaign.campaign import tables_of
 from stochupd.campaign.models.command import CommandModel
 from stochupd.campaign.models.python import PythonModel
 from stochupd.models.simulator import Simulator
-from validation.common import WORKFLOWS, scratch
+from validation.common import WORKFLOWS, isolated_frame, own_network, scratch
 
 
 def _in_blocks(model: Simulator, rows: np.ndarray) -> Callable[[], object]:
@@ -36,11 +36,12 @@ def _compare(label: str, model: Simulator, row: list[float], bare: list, cwd: Pa
 
 
 def opensees(folder: Path, runs: int) -> None:
-    campaign = stochupd.Campaign.load(WORKFLOWS / "opensees_frame" / "opensees_frame.toml")
+    file = WORKFLOWS / "opensees_frame" / "opensees_frame.toml"
+    campaign = stochupd.Campaign.load(file, [isolated_frame()])
     values = {"yield_stress": 310.0, "base_stiffness": 12.0, "hardening": 0.02}
     model = tables_of(campaign).model.simulator().bind(list(values))
     (folder / "frame.py").write_bytes(model.job.templates["frame.py"].content(values))
-    bare = [sys.executable, "frame.py"]
+    bare = [*own_network(), sys.executable, "frame.py"]
     _compare("OpenSees frame", model, list(values.values()), bare, folder, runs)
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 import stochupd
 from stochupd.campaign.campaign import tables_of
 from stochupd.campaign.models.table import TableModel
-from validation.common import WORKFLOWS, finished, print_table, scratch
+from validation.common import WORKFLOWS, finished, isolated_frame, print_table, scratch
 
 #: A line through three points, which fails at scattered values, and hangs and dies once each.
 FRAGILE_LINE = """
@@ -115,7 +115,7 @@ def least_squares_frame(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def opensees() -> None:
     truth = {"yield_stress": 310.0, "base_stiffness": 12.0, "hardening": 0.02}
-    with finished(_FRAME) as result:
+    with finished(_FRAME, isolated_frame()) as result:
         _print_recovery("opensees_frame", result.summary(), "Truth", truth)
         observed = result.tree["observed_data"]["outputs"].values[0]
     rows = zip(truth, *least_squares_frame(observed), strict=True)
