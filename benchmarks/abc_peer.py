@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import stochupd
-from stochupd.campaign.running import build_study
+from stochupd.commands.run import build_study
 from stochupd.core.arrays import sobol, stream
 from stochupd.likelihoods.bhattacharyya import Grid, default_bins
 from stochupd.models.tally import counting

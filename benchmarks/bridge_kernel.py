@@ -18,10 +18,10 @@ import numba
 import numpy as np
 
 from benchmarks.common import best_seconds, show
-from stochupd.models import bridge_pier_kernel
-from stochupd.models.bridge_pier import BridgePier
 from stochupd.models.motions import type_ii_motion
 from stochupd.models.simulator import window_rms
+from stochupd.models.structures import bridge_pier_kernel
+from stochupd.models.structures.bridge_pier import BridgePier
 
 STEPS, WINDOWS, SAMPLES = 40_000, 40, 512
 TARGETS = {

@@ -16,8 +16,8 @@ import numpy as np
 
 import stochupd
 from benchmarks.common import best_seconds, show
-from stochupd.campaign.running import build_study, run_campaign
-from stochupd.methods.context import Progress
+from stochupd.commands.run import build_study, run_campaign
+from stochupd.runtime.context import Progress
 from validation.common import WORKFLOWS, finished, scratch
 
 PAPERS_RUNS = 700_000

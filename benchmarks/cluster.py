@@ -16,16 +16,16 @@ import psutil
 
 import stochupd
 from benchmarks.common import show
-from stochupd.campaign.running import run_campaign
+from stochupd.commands.run import run_campaign
 from stochupd.execution.executor import Executor
 from stochupd.execution.pace import Pace
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.start import start_executor
-from stochupd.io.store_writer import create_store, writing
-from stochupd.methods.context import Context, Progress
-from stochupd.methods.prediction import LEVELS, predict_draft
-from stochupd.models.bridge_pier import BridgePier
+from stochupd.io.store.writer import create_store, writing
 from stochupd.models.motions import type_ii_motion
+from stochupd.models.structures.bridge_pier import BridgePier
+from stochupd.prediction.statistics import LEVELS, predict_draft
+from stochupd.runtime.context import Context, Progress
 from validation.common import WORKFLOWS, scratch
 from validation.distribution import DIRECT
 

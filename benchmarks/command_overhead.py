@@ -10,9 +10,9 @@ import numpy as np
 
 import stochupd
 from benchmarks.common import best_seconds, show
-from stochupd.campaign.campaign import tables_of
 from stochupd.campaign.models.command import CommandModel
 from stochupd.campaign.models.python import PythonModel
+from stochupd.commands.campaign import tables_of
 from stochupd.models.simulator import Simulator
 from validation.common import WORKFLOWS, isolated_frame, own_network, scratch
 

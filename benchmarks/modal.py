@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common import best_seconds, show
-from stochupd.models.buildings import shear_building, spring_mass
-from stochupd.models.modal import ModalSimulator
+from stochupd.models.structures.buildings import shear_building, spring_mass
+from stochupd.models.structures.modal import ModalSimulator
 
 STRUCTURES = {
     "Two-storey building": (shear_building([16_531, 16_131], [29.7e6, 29.7e6]), ["x1", "x2"]),

@@ -8,7 +8,7 @@ from scipy import stats
 
 from benchmarks.common import best_seconds, show
 from stochupd.core.arrays import Array
-from stochupd.distributions.copulas import copula_family
+from stochupd.distributions.copulas.choice import copula_family
 from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.marginals import StaircaseFamily
 

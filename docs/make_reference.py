@@ -8,8 +8,8 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from stochupd.campaign.campaign import METHODS, method_class
 from stochupd.campaign.models.choice import BUILTIN, OWN, model_class
+from stochupd.commands.campaign import METHODS, method_class
 
 DOCS = Path(__file__).parent
 INTRODUCTION = """\

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from stochupd import figures
-    from stochupd.campaign.campaign import Campaign
-    from stochupd.campaign.result import Result, open
-    from stochupd.campaign.running import run
+    from stochupd.commands.campaign import Campaign
+    from stochupd.commands.result import Result, open
+    from stochupd.commands.run import run
+    from stochupd.commands.tmcmc import tmcmc
     from stochupd.core.errors import InputError, RunError
     from stochupd.distributions.predictive import JointDistribution
-    from stochupd.methods.standalone import tmcmc
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,14 +30,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Campaign": "campaign.campaign",
+    "Campaign": "commands.campaign",
     "InputError": "core.errors",
     "JointDistribution": "distributions.predictive",
-    "Result": "campaign.result",
+    "Result": "commands.result",
     "RunError": "core.errors",
-    "open": "campaign.result",
-    "run": "campaign.running",
-    "tmcmc": "methods.standalone",
+    "open": "commands.result",
+    "run": "commands.run",
+    "tmcmc": "commands.tmcmc",
 }
 
 

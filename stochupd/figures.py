@@ -8,16 +8,16 @@ so; name the ones that you want. No figure is registered with pyplot, so none ne
 import xarray as xr
 from matplotlib.figure import Figure
 
-from stochupd.campaign.result import Result
-from stochupd.report import densities as _densities
-from stochupd.report import manifold as _manifold
-from stochupd.report import outputs as _outputs
-from stochupd.report import posterior as _posterior
-from stochupd.report import prediction as _prediction
-from stochupd.report import sampler as _sampler
-from stochupd.report import segments as _segments
-from stochupd.report import signals as _signals
+from stochupd.commands.result import Result
 from stochupd.report.chart import Names
+from stochupd.report.figures import densities as _densities
+from stochupd.report.figures import manifold as _manifold
+from stochupd.report.figures import outputs as _outputs
+from stochupd.report.figures import posterior as _posterior
+from stochupd.report.figures import prediction as _prediction
+from stochupd.report.figures import sampler as _sampler
+from stochupd.report.figures import segments as _segments
+from stochupd.report.figures import signals as _signals
 from stochupd.report.source import Source
 
 __all__ = [

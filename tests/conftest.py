@@ -7,8 +7,8 @@ import pytest
 from hypothesis import settings
 
 from stochupd.execution.executor import InProcess
-from stochupd.io.store_writer import create_store, writing
-from stochupd.methods.context import Context
+from stochupd.io.store.writer import create_store, writing
+from stochupd.runtime.context import Context
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import stochupd
-from stochupd.io.checkpoints import Checkpoints
+from stochupd.io.store.checkpoints import Checkpoints
 from tests.fixtures import make_stores
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1"

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import stats
 
 import stochupd
-from stochupd.campaign.campaign import tables_of
+from stochupd.commands.campaign import tables_of
 from stochupd.core.arrays import stream
 from stochupd.io.tables import read_table
 from stochupd.methods.hierarchical.descent import descend_from

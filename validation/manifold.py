@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 import stochupd
-from stochupd.campaign.campaign import tables_of
+from stochupd.commands.campaign import tables_of
 from stochupd.core.arrays import Array
 from validation.common import WORKFLOWS, finished, print_table, real_data
 from validation.known_manifolds import KNOWN

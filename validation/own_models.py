@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 import stochupd
-from stochupd.campaign.campaign import tables_of
 from stochupd.campaign.models.table import TableModel
+from stochupd.commands.campaign import tables_of
 from validation.common import WORKFLOWS, finished, isolated_frame, print_table, scratch
 
 #: A line through three points, which fails at scattered values, and hangs and dies once each.

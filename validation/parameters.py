@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import stochupd
 from stochupd.core.arrays import Array
-from stochupd.models.friction_rig import phase_lag
+from stochupd.models.structures.friction_rig import phase_lag
 from validation.common import finished, print_table, real_data
 
 POUND, POUND_FORCE_PER_INCH = 0.45359237, 175.126835

@@ -13,8 +13,8 @@ from PIL import Image
 
 import stochupd
 from stochupd.report.chart import tidy
-from stochupd.report.densities import draw_density
-from stochupd.report.signals import draw_signals
+from stochupd.report.figures.densities import draw_density
+from stochupd.report.figures.signals import draw_signals
 from stochupd.report.source import Source
 from validation.common import ROOT, finished
 

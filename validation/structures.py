@@ -6,9 +6,9 @@ python -m validation.structures
 import numpy as np
 
 from stochupd.campaign.motion import MotionTable
-from stochupd.models.bridge_pier import BridgePier
 from stochupd.models.motions import type_ii_motion, type_ii_spectrum
 from stochupd.models.simulator import window_rms
+from stochupd.models.structures.bridge_pier import BridgePier
 from tests.models.opensees_pier import analyse
 from tests.models.test_motions import PERIODS, response_spectrum
 from validation.common import print_table, real_data

@@ -1,1 +1,1 @@
-"""The campaign file's schema, and the building and running of what it describes."""
+"""The tables that methods share, turned into experiments, a simulator and a prior."""

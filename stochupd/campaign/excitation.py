@@ -9,10 +9,8 @@ from stochupd.campaign.motion import MotionTable
 from stochupd.campaign.observations import Numbers
 from stochupd.core.errors import InputError
 from stochupd.core.table import as_list
-from stochupd.models.own import OwnSimulator
 from stochupd.models.record import Record
 from stochupd.models.simulator import Simulator
-from stochupd.models.time_history import TimeHistory
 
 #: One column or several, by name or by number counting from 1.
 ColumnList = Annotated[list[PositiveInt | str], BeforeValidator(as_list), Field(min_length=1)]
@@ -20,9 +18,9 @@ ColumnList = Annotated[list[PositiveInt | str], BeforeValidator(as_list), Field(
 
 def is_force(model: Simulator) -> bool | None:
     """Whether the model's excitation is a force. None: only the user knows."""
-    if isinstance(model, TimeHistory):
-        return not model.at_base
-    return None if isinstance(model, OwnSimulator) and model.excitation is None else False
+    if model.excitation_kind == "any" and model.excitation is None:
+        return None
+    return model.excitation_kind == "force"
 
 
 class ExcitationTable(MotionTable):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from stochupd.models.python_source import is_library
+from stochupd.models.adapters.python.source import is_library
 
 _MUTATORS = frozenset({"add", "append", "extend", "pop", "setdefault", "update"})
 

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from stochupd.campaign.function_hash import hash_function
-from stochupd.campaign.methods.base import MethodTables
 from stochupd.campaign.models.base import ModelTable
+from stochupd.campaign.tables import MethodTables
 from stochupd.core.errors import InputError
 from stochupd.core.table import Table
 
@@ -93,8 +93,8 @@ def _at_default(value: Any, key: str = "") -> Iterator[str]:
             else:
                 yield from _at_default(item, inner)
     elif isinstance(value, dict | list):
-        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _at_default(item, f"{key}.{name}")
+        for place, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _at_default(item, f"{key}.{place}")
 
 
 @dataclass(frozen=True)

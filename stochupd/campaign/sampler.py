@@ -6,7 +6,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from stochupd.core.limits import MAX_CHAINS, MAX_MOVES, MAX_PARTICLES, MIN_PARTICLES
 from stochupd.core.table import Table
-from stochupd.sampling.settings import Preset, Rule, SamplerSettings
+from stochupd.inference.tmcmc.settings import Preset, Rule, SamplerSettings
 
 
 class SamplerTable(Table):

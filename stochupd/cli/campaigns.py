@@ -16,7 +16,7 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to copy it.")] = Path(),
 ) -> None:
     """Copy a shipped campaign to start from."""
-    from stochupd.campaign.examples import copy_example, list_examples
+    from stochupd.commands.init import copy_example, list_examples
 
     if example is None:
         examples = list_examples()
@@ -31,9 +31,9 @@ def init(
 
 def check(campaign: CampaignFile, overrides: Overrides = None) -> None:
     """Validate a campaign, run its model once, and estimate runs, time and disk."""
-    from stochupd.campaign.campaign import Campaign
-    from stochupd.campaign.checking import check_campaign
     from stochupd.cli.text import print_check
+    from stochupd.commands.campaign import Campaign
+    from stochupd.commands.check import check_campaign
 
     print_check(campaign, check_campaign(Campaign.load(campaign, overrides or ())))
 
@@ -46,10 +46,10 @@ def run(
 ) -> None:
     """Run a campaign, or resume it where it stopped."""
     try:
-        from stochupd.campaign.campaign import Campaign
-        from stochupd.campaign.running import default_store, run_campaign
         from stochupd.cli.progress import progress_display
         from stochupd.cli.text import print_summary
+        from stochupd.commands.campaign import Campaign
+        from stochupd.commands.run import default_store, run_campaign
         from stochupd.execution.stopping import stopping_on_signals
 
         loaded = Campaign.load(campaign, overrides or ())
@@ -76,8 +76,8 @@ def simulate(
     overrides: Overrides = None,
 ) -> None:
     """Run the campaign's model once for each row of a table."""
-    from stochupd.campaign.simulating import simulate_table
     from stochupd.cli.progress import progress_display
+    from stochupd.commands.simulate import simulate_table
 
     remarks: list[str] = []
     with progress_display() as observer:

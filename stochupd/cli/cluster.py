@@ -24,8 +24,8 @@ def submit(
     overrides: Overrides = None,
 ) -> None:
     """Run or resume a campaign on SLURM, through sbatch."""
-    from stochupd.campaign.running import default_store
-    from stochupd.campaign.submitting import prepare_submission, send
+    from stochupd.commands.run import default_store
+    from stochupd.commands.submit import prepare_submission, send
 
     out = out or default_store(campaign)
     submission = prepare_submission(campaign, out, overrides or (), send=not dry_run)
@@ -42,7 +42,7 @@ def submit(
 
 def status(store: Store, as_json: AsJson = False) -> None:
     """Show a run's stage and progress, its jobs, and its dashboard."""
-    from stochupd.campaign.watching import read_status
+    from stochupd.commands.status import read_status
 
     found = read_status(store)
     if as_json:
@@ -54,7 +54,7 @@ def status(store: Store, as_json: AsJson = False) -> None:
 
 def cancel(store: Store) -> None:
     """End a run and its SLURM jobs. It can be resumed."""
-    from stochupd.campaign.watching import cancel_run
+    from stochupd.commands.status import cancel_run
 
     if stopped := cancel_run(store):
         print(f"Ended {', '.join(stopped)}. To resume, run or submit the campaign again.")

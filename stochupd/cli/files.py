@@ -29,7 +29,7 @@ def inspect(
     """Show how a ground motion or a file of measurements is read."""
     from stochupd.campaign.data_file import DataFileTable
     from stochupd.campaign.file import validate
-    from stochupd.campaign.inspecting import inspect_file
+    from stochupd.commands.inspect import inspect_file
     from stochupd.io.atomic import plain
 
     given = {"sheet": sheet, "variable": variable, "decimal": decimal, "skip_lines": skip_lines}
@@ -114,7 +114,7 @@ def export(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
 ) -> None:
     """Write samples or the summary as CSV, NetCDF or .mat."""
-    from stochupd.campaign import exporting
+    from stochupd.commands import export as exporting
 
     if summary and group is not None:
         raise InputError("give --summary or --group, not both.")

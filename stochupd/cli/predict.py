@@ -55,10 +55,10 @@ def predict(
 
     This runs the code that the store's campaign names, so use it only on stores that you trust.
     """
-    from stochupd.campaign.campaign import Campaign
-    from stochupd.campaign.predicting import Request
-    from stochupd.campaign.predicting import predict as carry_out
     from stochupd.cli.progress import progress_display
+    from stochupd.commands.campaign import Campaign
+    from stochupd.commands.predict import Request
+    from stochupd.commands.predict import predict as carry_out
 
     chosen = [int(one) if one.isdecimal() else one for one in columns or ()] or None
     keys = {"file": file, "units": units, "dt": dt, "columns": chosen, "generated": generated}

@@ -13,7 +13,7 @@ from rich.spinner import Spinner
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from stochupd.methods.context import Progress
+    from stochupd.runtime.context import Progress
 
 _LOG_EVERY_SECONDS = 30.0
 _FIGURES = {

@@ -36,7 +36,7 @@ def report_after_run(store: Path) -> None:
 
 def _write(store: Path, out: Path | None) -> bool:
     """Whether every figure was drawn."""
-    from stochupd.campaign.reporting import write_report
+    from stochupd.commands.report import write_report
 
     path, failures = write_report(store, out)
     print(f"Report: {path}")

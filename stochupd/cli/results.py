@@ -7,7 +7,7 @@ from stochupd.cli.options import AsJson, Store
 
 def summary(store: Store, as_json: AsJson = False) -> None:
     """Print the estimates, the evidence and any warnings."""
-    from stochupd.campaign.watching import current_summary
+    from stochupd.commands.status import current_summary
 
     findings = current_summary(store)
     if as_json:

@@ -11,7 +11,7 @@ from rich.filesize import decimal
 from rich.table import Table
 
 if TYPE_CHECKING:
-    from stochupd.campaign.checking import Check
+    from stochupd.commands.check import Check
 
 
 def console() -> Console:

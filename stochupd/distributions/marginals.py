@@ -13,8 +13,8 @@ from scipy import stats
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.distributions.family import MarginalFamily, Priors, interval
-from stochupd.distributions.laws import LAWS
-from stochupd.distributions.staircase import StaircaseFamily as StaircaseFamily
+from stochupd.distributions.parametric import LAWS
+from stochupd.distributions.staircase.family import StaircaseFamily as StaircaseFamily
 from stochupd.distributions.tails import SMALLEST_TAIL
 
 KINDS = tuple(LAWS)

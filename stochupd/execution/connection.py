@@ -79,7 +79,7 @@ def own_host(interface: str | None) -> str:
 
 def modules_for_workers() -> list[str]:
     """The package's modules that this campaign uses, and that tasks may therefore need."""
-    layers = ("methods", "likelihoods", "distributions", "models")
+    layers = ("methods", "runtime", "inference", "likelihoods", "distributions", "models")
     return [
         name for name in sys.modules if name.startswith(tuple(f"stochupd.{x}." for x in layers))
     ]

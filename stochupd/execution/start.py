@@ -8,11 +8,11 @@ from typing import Any
 
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_WORKERS
-from stochupd.execution.crew import Post, supervised_executor
 from stochupd.execution.executor import Executor, InProcess
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.slurm.commands import require_slurm
 from stochupd.execution.slurm.record import job_folder
+from stochupd.execution.worker_pool import Post, supervised_executor
 
 
 def start_executor(

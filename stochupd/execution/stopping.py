@@ -11,11 +11,11 @@ from types import FrameType
 from typing import NoReturn
 
 from stochupd.core.errors import InputError, RunError
-from stochupd.execution.crew import say
 from stochupd.execution.slurm.commands import SlurmError, call, own_job
 from stochupd.execution.slurm.record import JobRecord, job_folder
-from stochupd.io.store import WORK_FOLDER
-from stochupd.io.store_writer import writing
+from stochupd.execution.worker_pool import say
+from stochupd.io.store.reader import WORK_FOLDER
+from stochupd.io.store.writer import writing
 
 _IDLE_REQUEUES = 3
 _RESUME = "Finished steps are saved: submit again to resume."

@@ -1,1 +1,1 @@
-"""The updating methods, and the checkpointing, fan-out and prediction that they share."""
+"""The updating methods. Each folder holds all of one: its tables, its study and its sentences."""

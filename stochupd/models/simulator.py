@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -73,6 +73,13 @@ class Simulator(ABC):
     #: False where NaN means "this model does not apply here": zero likelihood, but no failure.
     nan_is_failure: bool = True
     excitation: Record | None = None
+    #: What ``excited_by`` takes. "any": the record's units decide. None: it takes no excitation.
+    excitation_kind: Literal["acceleration", "force", "any"] | None = None
+    #: How many signals excite it at once.
+    input_count: int = 1
+    #: Of a linear model, the parameters that hold its state at time zero. A model that names them
+    #: gives ``sensitivities`` and ``integrate``.
+    initial_state: tuple[str, ...] = ()
     #: What the user should know about the model, for ``check`` and the summary.
     notes: tuple[str, ...] = ()
     #: What puts the model's results in doubt, as found by ``bind`` and ``probed``.
@@ -114,6 +121,22 @@ class Simulator(ABC):
     def excited_by(self, record: Record) -> Self:
         """This model under another input."""
         raise InputError("this model takes no excitation, so it cannot be given a new input.")
+
+    def sensitivities(self, parameters: Array, state: Array) -> tuple[Array, Array]:
+        """The signals ``(channel, time)`` and their derivatives ``(channel, time, d + s)``.
+
+        The derivatives are exact, by the bound ``parameters`` ``(d,)`` and then by the initial
+        ``state`` ``(s,)``. A structure that is not physical gives NaN.
+        """
+        raise NotImplementedError
+
+    def integrate(self, columns: Columns, reasons: dict[int, str]) -> tuple[Array, Array]:
+        """The signals ``(n, channel, time)`` and the states at the last point ``(n, s)``."""
+        raise NotImplementedError
+
+    def with_hysteresis(self) -> Self | None:
+        """This model with the channels of its force–displacement loops, if it has any."""
+        return None
 
     def in_blocks(self, rows: Array) -> Array:
         """The outputs of any number of ``rows``, run ``block`` at a time in this process."""

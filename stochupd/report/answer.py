@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from itertools import permutations
 from typing import Any
 
-from stochupd.io.store import read_progress
+from stochupd.io.store.reader import read_progress
 from stochupd.report.source import Source, shown_units, texts
 
 _MOST_SENTENCES = 8

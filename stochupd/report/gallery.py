@@ -9,12 +9,12 @@ from functools import partial
 
 import matplotlib.style
 
-from stochupd.report import posterior, sampler, segments, signals
 from stochupd.report.chart import Chart
-from stochupd.report.densities import densities
-from stochupd.report.manifold import manifold
-from stochupd.report.outputs import outputs
-from stochupd.report.prediction import prediction
+from stochupd.report.figures import posterior, sampler, segments, signals
+from stochupd.report.figures.densities import densities
+from stochupd.report.figures.manifold import manifold
+from stochupd.report.figures.outputs import outputs
+from stochupd.report.figures.prediction import prediction
 from stochupd.report.source import Source
 
 MOST_PREDICTIONS = 6

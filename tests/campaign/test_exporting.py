@@ -6,10 +6,10 @@ import pytest
 import xarray as xr
 from scipy.io import loadmat
 
-from stochupd.campaign.exporting import export
+from stochupd.commands.export import export
 from stochupd.core.errors import InputError
-from stochupd.io.datasets import draws_dataset, outputs_dataset
 from stochupd.io.export import write_csv
+from stochupd.io.store.datasets import draws_dataset, outputs_dataset
 from stochupd.io.tables import read_table
 from stochupd.models.simulator import Outputs
 

@@ -6,7 +6,7 @@ from scipy.io import savemat
 
 from stochupd.campaign.observations import ObservationsTable
 from stochupd.core.errors import InputError
-from stochupd.io.datasets import outputs_dataset, write_dataset
+from stochupd.io.store.datasets import outputs_dataset, write_dataset
 from stochupd.models.simulator import Outputs
 from tests.io.files import G, peer, save
 

@@ -7,11 +7,11 @@ import pytest
 from scipy.optimize import least_squares
 
 import stochupd
-from stochupd.campaign.campaign import tables_of
-from stochupd.campaign.checking import check_campaign
 from stochupd.campaign.file import validate
 from stochupd.campaign.identity import describe
-from stochupd.methods import journal
+from stochupd.commands.campaign import tables_of
+from stochupd.commands.check import check_campaign
+from stochupd.runtime import journal
 from tests.models.own_helpers import write
 from validation.common import isolated_frame
 from validation.own_models import exact_line, fragile_campaign, specimen_statistics

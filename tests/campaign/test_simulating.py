@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from stochupd.campaign.observations import ObservationsTable
-from stochupd.campaign.simulating import simulate_table
+from stochupd.commands.simulate import simulate_table
 from stochupd.core.errors import InputError, RunError
 from stochupd.models.simulator import Outputs
 from tests.io.files import save

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import stochupd
-from stochupd.campaign.running import build_study
+from stochupd.commands.run import build_study
 from tests.methods.hierarchical.records import DT, campaign_tables, in_columns, record, write
 
 VALUES = record(2.0, 200)

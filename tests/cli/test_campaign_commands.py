@@ -7,8 +7,8 @@ import sys
 import pytest
 
 import stochupd
-from stochupd.campaign.examples import copy_example, list_examples
-from stochupd.campaign.running import build_study
+from stochupd.commands.init import copy_example, list_examples
+from stochupd.commands.run import build_study
 
 SMALL = """
 [model]

@@ -7,7 +7,7 @@ from scipy import stats
 
 from stochupd.core.arrays import sobol
 from stochupd.core.errors import InputError
-from stochupd.distributions.copulas import COPULAS, copula_family, fit_copula
+from stochupd.distributions.copulas.choice import COPULAS, copula_family, fit_copula
 
 CASES = [
     ("gaussian", [0.7]),

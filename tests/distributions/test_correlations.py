@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stochupd.distributions.copulas import copula_family
+from stochupd.distributions.copulas.choice import copula_family
 
 CHORDAL = [
     (2, []),

@@ -7,7 +7,7 @@ from scipy import stats
 import stochupd
 from stochupd.core.arrays import sobol
 from stochupd.core.errors import InputError
-from stochupd.distributions.copulas import copula_family
+from stochupd.distributions.copulas.choice import copula_family
 from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.marginals import KnownFamily, StaircaseFamily, UnknownConstant
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from stochupd.distributions.marginals import StaircaseFamily
-from stochupd.distributions.moments import canonical_of, moment_constraints, moments_of
+from stochupd.distributions.staircase.moments import canonical_of, moment_constraints, moments_of
 
 SUPPORT = (2.5, 5.5)
 

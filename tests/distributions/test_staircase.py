@@ -9,7 +9,7 @@ from scipy import stats
 
 from stochupd.core.errors import InputError
 from stochupd.distributions.marginals import StaircaseFamily
-from stochupd.distributions.moments import MOMENTS, canonical_of
+from stochupd.distributions.staircase.moments import MOMENTS, canonical_of
 
 costs = pytest.mark.parametrize("cost", ["entropy", "least_squares"])
 

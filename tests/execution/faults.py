@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import stochupd
-from stochupd.methods import journal, tempering
+from stochupd.runtime import journal, tempering
 from tests.execution.campaigns import assert_same_result, read_whole
 
 CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.link"}

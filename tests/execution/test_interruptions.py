@@ -14,11 +14,11 @@ import psutil
 import pytest
 
 import stochupd
-from stochupd.campaign.watching import cancel_run, read_status
+from stochupd.commands.status import cancel_run, read_status
 from stochupd.execution.stopping import stopping_on_signals
-from stochupd.io.store_writer import create_store, writing
-from stochupd.methods import journal
-from stochupd.methods.context import Context
+from stochupd.io.store.writer import create_store, writing
+from stochupd.runtime import journal
+from stochupd.runtime.context import Context
 from tests.conftest import ROOT
 from tests.execution.campaigns import (
     assert_same_result,

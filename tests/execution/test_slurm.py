@@ -15,9 +15,9 @@ import psutil
 import pytest
 
 import stochupd
-from stochupd.campaign.watching import read_status
+from stochupd.commands.status import read_status
 from stochupd.execution.slurm.record import job_folder
-from stochupd.io.store import read_progress
+from stochupd.io.store.reader import read_progress
 from tests.conftest import ROOT
 from tests.execution.browser import chromium
 from tests.execution.campaigns import assert_same_result

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from stochupd.campaign.inspecting import inspect_file
 from stochupd.campaign.motion import MotionTable
 from stochupd.campaign.observations import ObservationsTable
+from stochupd.commands.inspect import inspect_file
 from stochupd.core.errors import InputError
 from stochupd.io.tables import TableOptions, read_table
 from stochupd.io.toml import read_toml

@@ -9,10 +9,10 @@ from scipy import stats
 import stochupd
 from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.marginals import StaircaseFamily
+from stochupd.inference.tmcmc.posterior import sample
+from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.methods.distribution.feasibility import Guided
 from stochupd.methods.distribution.verifying import check_fit
-from stochupd.sampling.posterior import sample
-from stochupd.sampling.settings import SamplerSettings
 
 SPECIMENS = np.random.default_rng(1).normal([1, 0.8], 0.2, (60, 2))
 SAMPLER = {"particles": 60, "max_moves": 4, "refine_evidence": False}

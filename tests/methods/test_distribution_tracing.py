@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from stochupd.distributions.mixture import GaussianMixture
-from stochupd.likelihoods.nodes import Nodes
+from stochupd.likelihoods.quadrature import Nodes
 from stochupd.methods.distribution.observing import white_noise_level, without_noise
 from stochupd.methods.distribution.pool import Pool, Region
 from stochupd.methods.distribution.problem import Noise, Problem

@@ -8,7 +8,7 @@ from scipy import stats
 
 import stochupd
 from stochupd import Campaign, InputError
-from stochupd.campaign.checking import check_campaign
+from stochupd.commands.check import check_campaign
 from validation import parameters as studies
 
 POSITIONS = np.arange(6.0)

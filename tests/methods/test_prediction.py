@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stochupd.methods import prediction
-from stochupd.methods.prediction_error import PredictionError
+from stochupd.likelihoods.prediction_error import PredictionError
 from stochupd.models.simulator import Outputs, Simulator
+from stochupd.prediction import statistics as prediction
 
 LEVELS = np.array(prediction.LEVELS)
 

@@ -8,10 +8,10 @@ from scipy import stats
 
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.execution.executor import InProcess
-from stochupd.methods.context import Context
-from stochupd.methods.selection import compare
-from stochupd.methods.tempering import sample_posterior, write_posterior
-from stochupd.sampling.posterior import sample
+from stochupd.inference.selection import compare
+from stochupd.inference.tmcmc.posterior import sample
+from stochupd.runtime.context import Context
+from stochupd.runtime.tempering import sample_posterior, write_posterior
 
 PRIORS = {"a": stats.beta(2, 2), "b": stats.norm()}
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from stochupd.core.errors import InputError
-from stochupd.models.beam_bridge import CHANNELS, BeamBridge
 from stochupd.models.motions import white_noise
 from stochupd.models.record import Record
+from stochupd.models.structures.beam_bridge import CHANNELS, BeamBridge
 from stochupd.models.tally import counting
 from tests.models.opensees import ops
 

@@ -6,12 +6,12 @@ import pytest
 from scipy import signal
 
 from stochupd.campaign.file import validate
-from stochupd.campaign.models.bridge_pier import BridgePierModel, Channel
+from stochupd.campaign.models.builtin.bridge_pier import BridgePierModel, Channel
 from stochupd.core.errors import InputError
-from stochupd.models.bridge_pier import CHANNELS, BridgePier
 from stochupd.models.motions import type_ii_motion
 from stochupd.models.record import Record
 from stochupd.models.simulator import window_rms
+from stochupd.models.structures.bridge_pier import CHANNELS, BridgePier
 from stochupd.models.tally import counting
 
 NAMES = ["x1", "x2", "x3"]

@@ -12,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stochupd.core.errors import InputError, RunError
-from stochupd.models import command_logs, command_scratch
-from stochupd.models.command_template import Template
+from stochupd.models.adapters.command import logs as command_logs
+from stochupd.models.adapters.command import scratch as command_scratch
+from stochupd.models.adapters.command.template import Template
 from stochupd.models.record import Record
 from tests.models.own_helpers import assert_ends, number_in, ready, run, table_of, write
 

@@ -6,8 +6,8 @@ from scipy.optimize import approx_fprime
 from scipy.stats import qmc
 
 from stochupd.core.errors import InputError
-from stochupd.models import emulator
-from stochupd.models.emulator_kriging import Kriging, misfit
+from stochupd.inference.surrogate import emulator
+from stochupd.inference.surrogate.kriging import Kriging, misfit
 from tests.models.own_helpers import ready
 
 NAMES = ("k", "m", "idle")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stochupd.models.friction_rig import FrictionRig, phase_lag
+from stochupd.models.structures.friction_rig import FrictionRig, phase_lag
 from stochupd.models.tally import counting
 
 

@@ -6,8 +6,8 @@ from scipy.stats import special_ortho_group
 from stochupd.campaign.file import validate
 from stochupd.campaign.models.choice import model_class
 from stochupd.core.errors import InputError
-from stochupd.models.modal import ModalSimulator
-from stochupd.models.structure import LinearStructure, Substructures
+from stochupd.models.structures.linear import LinearStructure, Substructures
+from stochupd.models.structures.modal import ModalSimulator
 from stochupd.models.tally import counting
 
 FRAME = {"masses": [5.63, 6.03, 4.66], "stiffnesses": [20.88e3, 22.37e3, 24.21e3]}

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from stochupd.core.errors import InputError, RunError
-from stochupd.models import python_calls
+from stochupd.models.adapters.python import calls as python_calls
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs
 from tests.models.own_helpers import assert_ends, number_in, ready, run, table_of, write
@@ -314,7 +314,8 @@ def test_a_busy_model_does_not_outlive_the_campaign(tmp_path, number):
     write(tmp_path, "model.py", source)
     script = """
         import pathlib, signal
-        from stochupd.models.python import FunctionInFile, Naming, PythonSimulator
+        from stochupd.models.adapters.python.simulator import Naming, PythonSimulator
+        from stochupd.models.adapters.python.source import FunctionInFile
         signal.signal(signal.SIGINT, signal.default_int_handler)
         source = FunctionInFile(pathlib.Path("model.py").resolve(), "f")
         PythonSimulator(source, Naming()).run_once({"a": 1.0})

@@ -4,9 +4,9 @@ from scipy import signal
 
 from stochupd.campaign.models.response import ResponseTable
 from stochupd.core.errors import InputError
-from stochupd.models.oscillator import SPRING_AND_MASS, Oscillator
 from stochupd.models.record import Record
-from stochupd.models.structure import LinearStructure, Substructures
+from stochupd.models.structures.linear import LinearStructure, Substructures
+from stochupd.models.structures.oscillator import SPRING_AND_MASS, Oscillator
 from stochupd.models.tally import counting
 
 QUANTITIES = ["displacement", "velocity", "acceleration", "relative_acceleration"]

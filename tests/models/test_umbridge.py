@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from stochupd.campaign.campaign import Campaign, tables_of
+from stochupd.commands.campaign import Campaign, tables_of
 from stochupd.core.errors import InputError, RunError
-from stochupd.models import umbridge
+from stochupd.models.adapters import umbridge
 from tests.models.own_helpers import ready, run
 
 SERVER = """

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import stochupd
-from stochupd.io.store_writer import create_store, writing
+from stochupd.io.store.writer import create_store, writing
 
 ARCHIVES = Path(__file__).resolve().parent.parent / "fixtures" / "format_1"
 #: Each archived store, and the figures that its report has.

@@ -10,7 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from stochupd import InputError, figures
-from stochupd.io.datasets import draws_dataset, outputs_dataset
+from stochupd.io.store.datasets import draws_dataset, outputs_dataset
 from stochupd.models.simulator import Outputs
 from stochupd.report.chart import label
 from stochupd.report.envelopes import COLUMNS, envelope
@@ -198,7 +198,7 @@ def test_an_envelope_keeps_single_spikes():
 
 def test_a_large_ensemble_is_never_held_whole(tmp_path, monkeypatch):
     monkeypatch.setattr("stochupd.report.envelopes._VALUES_AT_ONCE", 1 << 17)
-    monkeypatch.setattr("stochupd.io.datasets.CHUNK_BYTES", 1 << 19)
+    monkeypatch.setattr("stochupd.io.store.datasets.CHUNK_BYTES", 1 << 19)
     outputs = Outputs(("a",), ("m",), 40_000, 0.01)
     values = np.sin(outputs.time) * np.linspace(1, 2, 100)[:, None, None]
     values[3] = np.nan  # A failed run.

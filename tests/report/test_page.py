@@ -8,14 +8,14 @@ import pytest
 from typer.testing import CliRunner
 
 import stochupd
-from stochupd.campaign.campaign import tables_of
 from stochupd.campaign.identity import describe
 from stochupd.cli.main import app
-from stochupd.io.datasets import draws_dataset
-from stochupd.io.store_writer import writing
-from stochupd.methods.estimates import posterior_estimates
+from stochupd.commands.campaign import tables_of
+from stochupd.io.store.datasets import draws_dataset
+from stochupd.io.store.writer import writing
 from stochupd.report.answer import rounded
 from stochupd.report.recipe import campaign_file, needs_python
+from stochupd.runtime.estimates import posterior_estimates
 from tests.report.stores import FIGURES, changed, made, unpacked
 
 

@@ -1,28 +1,23 @@
 """Which class a ``[model]`` table belongs to."""
 
 from importlib import import_module
+from pkgutil import iter_modules
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, SerializeAsAny, ValidationInfo
 
+from stochupd.campaign.models import builtin
 from stochupd.campaign.models.base import ModelTable
 from stochupd.core.errors import suggest
 
-BUILTIN = (
-    "beam_bridge",
-    "bridge_pier",
-    "friction_rig",
-    "oscillator",
-    "shear_building",
-    "spring_mass",
-)
+BUILTIN = tuple(module.name for module in iter_modules(builtin.__path__))
 #: The keys that bring in a user's own model.
 OWN = ("python", "command", "umbridge", "table", "matrices")
 
 
 def model_class(kind: str) -> type[ModelTable]:
     """The class ``KindModel`` of the module ``kind``, which loads only when it is needed."""
-    module = import_module(f"stochupd.campaign.models.{kind}")
+    module = import_module(f"stochupd.campaign.models.{'builtin.' * (kind in BUILTIN)}{kind}")
     return getattr(module, f"{kind.title().replace('_', '')}Model")
 
 

@@ -13,9 +13,9 @@ from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_FILE_BYTES
 from stochupd.core.table import InputPath, resolve_path
 from stochupd.io.command_results import read_results
-from stochupd.models.command import CommandSimulator, Job
-from stochupd.models.command_template import Template
-from stochupd.models.python_source import imported_files
+from stochupd.models.adapters.command.simulator import CommandSimulator, Job
+from stochupd.models.adapters.command.template import Template
+from stochupd.models.adapters.python.source import imported_files
 from stochupd.models.simulator import Simulator
 
 

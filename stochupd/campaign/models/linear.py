@@ -10,12 +10,12 @@ from stochupd.campaign.models.response import ResponseTable, excitation_of, requ
 from stochupd.campaign.motion import MotionTable
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_MATRIX_ENTRIES, MAX_TIME_HISTORY_DOFS
-from stochupd.models.buildings import with_modal_damping
-from stochupd.models.condensation import CondensedTimeHistory
-from stochupd.models.definiteness import rank
-from stochupd.models.modal import ModalSimulator
 from stochupd.models.simulator import Simulator
-from stochupd.models.structure import LinearStructure
+from stochupd.models.structures.buildings import with_modal_damping
+from stochupd.models.structures.condensation import CondensedTimeHistory
+from stochupd.models.structures.definiteness import rank
+from stochupd.models.structures.linear import LinearStructure
+from stochupd.models.structures.modal import ModalSimulator
 
 _Ratio = Annotated[float, Field(ge=0, lt=1)]
 _DEFAULT_RATIO = 0.02

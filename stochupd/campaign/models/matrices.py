@@ -12,9 +12,9 @@ from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS
 from stochupd.core.table import InputPath, ParameterName, Table, resolve_path
 from stochupd.io.matrices import MatrixFile
-from stochupd.models.definiteness import check_structure
 from stochupd.models.simulator import Simulator
-from stochupd.models.structure import LinearStructure, Substructures
+from stochupd.models.structures.definiteness import check_structure
+from stochupd.models.structures.linear import LinearStructure, Substructures
 
 _FIXED = "fixed"
 _KINDS = ("mass", "stiffness", "damping")

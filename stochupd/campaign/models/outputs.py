@@ -8,8 +8,8 @@ from pydantic import Field, PositiveFloat, field_validator, model_validator
 from stochupd.campaign.models.base import ModelTable
 from stochupd.campaign.motion import MotionTable
 from stochupd.core.table import InputPath
+from stochupd.models.adapters.returned import Naming
 from stochupd.models.record import Record
-from stochupd.models.returned import Naming
 
 
 class NamedOutputs(ModelTable):

@@ -9,7 +9,7 @@ from pydantic import Field, PlainValidator, SerializeAsAny, ValidationInfo
 from stochupd.campaign.models.outputs import LocalModel
 from stochupd.core.limits import MAX_SAMPLES
 from stochupd.core.table import InputPath, Table
-from stochupd.models.python_source import FunctionInFile, find_module
+from stochupd.models.adapters.python.source import FunctionInFile, find_module
 from stochupd.models.simulator import Simulator
 
 
@@ -70,7 +70,7 @@ class PythonModel(LocalModel):
         return self.python
 
     def simulator(self) -> Simulator:
-        from stochupd.models.python import PythonSimulator
+        from stochupd.models.adapters.python.simulator import PythonSimulator
 
         return PythonSimulator(
             self._source(),

@@ -10,8 +10,8 @@ from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.table import Table, as_list
 from stochupd.models.record import Record
-from stochupd.models.structure import LinearStructure
-from stochupd.models.time_history import Quantity, Sensor, TimeHistory
+from stochupd.models.structures.linear import LinearStructure
+from stochupd.models.structures.time_history import Quantity, Sensor, TimeHistory
 
 _OneOrMore = (BeforeValidator(as_list), Field(min_length=1))
 _Dofs = Annotated[list[PositiveInt], *_OneOrMore]

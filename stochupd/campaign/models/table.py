@@ -7,9 +7,9 @@ import numpy as np
 from stochupd.campaign.models.outputs import NamedOutputs
 from stochupd.core.errors import InputError
 from stochupd.core.table import InputPath
+from stochupd.inference.surrogate.emulator import Emulator, Runs
 from stochupd.io.observations.matching import value_columns
 from stochupd.io.tables import read_table
-from stochupd.models.emulator import Emulator, Runs
 from stochupd.models.simulator import Outputs, Simulator
 
 

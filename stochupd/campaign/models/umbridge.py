@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 from pydantic import Field, JsonValue, ValidationInfo, field_validator
 
 from stochupd.campaign.models.outputs import RunningModel
+from stochupd.models.adapters.umbridge import UmbridgeSimulator
 from stochupd.models.simulator import Simulator
-from stochupd.models.umbridge import UmbridgeSimulator
 
 
 class UmbridgeModel(RunningModel):

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from stochupd.core.errors import InputError
 from stochupd.execution.connection import own_host
-from stochupd.execution.crew import Post, say, supervised_executor
 from stochupd.execution.executor import Executor
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.slurm.commands import call, own_job
 from stochupd.execution.slurm.record import JobRecord
+from stochupd.execution.worker_pool import Post, say, supervised_executor
 
 
 def cores_by_node(compressed: str) -> list[int]:

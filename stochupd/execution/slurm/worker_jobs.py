@@ -19,7 +19,6 @@ from distributed.deploy.spec import ProcessInterface
 
 from stochupd.core.errors import RunError
 from stochupd.execution.connection import Connection, modules_for_workers, own_host
-from stochupd.execution.crew import NEVER_CONNECTED_ADVICE, say
 from stochupd.execution.dask_executor import DaskExecutor
 from stochupd.execution.executor import Executor
 from stochupd.execution.scheduler import DASHBOARD_ADDRESS, Roll, serving
@@ -27,6 +26,7 @@ from stochupd.execution.settings import ClusterTable
 from stochupd.execution.slurm.commands import Job, SlurmError, call, rejection
 from stochupd.execution.slurm.record import JobRecord, log_tail
 from stochupd.execution.slurm.script import worker_log, worker_script
+from stochupd.execution.worker_pool import NEVER_CONNECTED_ADVICE, say
 
 # On import dask-jobqueue makes Ctrl-C exit the process, and outside the main thread that fails.
 with patch.object(signal, "signal"):

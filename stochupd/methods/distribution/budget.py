@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from stochupd.core.errors import InputError
-from stochupd.likelihoods.patches import neighbours_needed
+from stochupd.inference.surrogate.local_linear import neighbours_needed
 from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.pooled import ROUNDS
 from stochupd.methods.distribution.problem import LikelihoodSettings

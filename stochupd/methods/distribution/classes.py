@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from stochupd.core.arrays import Array
-from stochupd.distributions.copulas import copula_family
+from stochupd.distributions.copulas.choice import copula_family
 from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.marginals import KnownFamily, StaircaseFamily, UnknownConstant
 

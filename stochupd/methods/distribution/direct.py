@@ -7,11 +7,11 @@ import numpy as np
 
 from stochupd.core.arrays import Array, sobol, stream
 from stochupd.distributions.joint import JointFamily
+from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.likelihoods.kernel_density import KernelDensity
-from stochupd.methods.context import Context
 from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.problem import Calibration, Features, Noise, Problem, calibrate
-from stochupd.sampling.settings import SamplerSettings
+from stochupd.runtime.context import Context
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ import xarray as xr
 
 from stochupd.core.arrays import Array, Arrays, Mask
 from stochupd.core.errors import InputError
-from stochupd.io.datasets import outputs_dataset
-from stochupd.io.signals import SignalArray
-from stochupd.methods.context import Context
+from stochupd.io.store.datasets import outputs_dataset
+from stochupd.io.store.signals import SignalArray
 from stochupd.methods.distribution.problem import Features, LikelihoodSettings, Noise, Problem
-from stochupd.methods.ensemble import inputs_dataset, simulate_group
 from stochupd.models.simulator import Simulator, window_rms
+from stochupd.runtime.context import Context
+from stochupd.runtime.ensemble import inputs_dataset, simulate_group
 
 _GROUP = "observed_data"
 # An inferred noise lies between these multiples of the smallest scatter among the outputs.

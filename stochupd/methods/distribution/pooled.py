@@ -9,9 +9,9 @@ from scipy.special import softmax
 from stochupd.core.arrays import Array, Arrays, Indices, stream
 from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.mixture import GaussianMixture, fit_mixture
-from stochupd.likelihoods.nodes import Nodes
-from stochupd.likelihoods.patches import neighbours_needed
-from stochupd.methods.context import Context
+from stochupd.inference.surrogate.local_linear import neighbours_needed
+from stochupd.inference.tmcmc.settings import SamplerSettings
+from stochupd.likelihoods.quadrature import Nodes
 from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.observing import scatters
 from stochupd.methods.distribution.pool import Pool, Region, effective_size, inside
@@ -19,7 +19,7 @@ from stochupd.methods.distribution.problem import Calibration, Problem, calibrat
 from stochupd.methods.distribution.reweighting import BinnedLikelihood, NodeLikelihood
 from stochupd.methods.distribution.supports import as_settings, narrower_supports, solutions
 from stochupd.methods.distribution.tracing import Tracing
-from stochupd.sampling.settings import SamplerSettings
+from stochupd.runtime.context import Context
 
 #: One round covers the supports, and the others go where the observations lead.
 ROUNDS = 4

@@ -11,14 +11,14 @@ from scipy import stats
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.distributions.joint import JointFamily
+from stochupd.inference.tmcmc.posterior import Posterior
+from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.likelihoods.bhattacharyya import Bhattacharyya, Grid, default_bins
-from stochupd.methods.context import Context
 from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.feasibility import MOST_UNGUIDED, Guided
-from stochupd.methods.tempering import sample_posterior
 from stochupd.models.simulator import Simulator
-from stochupd.sampling.posterior import Posterior
-from stochupd.sampling.settings import SamplerSettings
+from stochupd.runtime.context import Context
+from stochupd.runtime.tempering import sample_posterior
 
 _FEWEST_ROWS_A_CALL = 64
 

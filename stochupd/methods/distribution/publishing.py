@@ -7,15 +7,15 @@ import xarray as xr
 from scipy import stats
 
 from stochupd.core.arrays import Array
-from stochupd.distributions.copulas import fit_copula
+from stochupd.distributions.copulas.choice import fit_copula
 from stochupd.distributions.joint import JointFamily
+from stochupd.inference.selection import compare
 from stochupd.io.atomic import plain
-from stochupd.io.datasets import draws_dataset, output_coordinates
-from stochupd.methods.context import Context
+from stochupd.io.store.datasets import draws_dataset, output_coordinates
 from stochupd.methods.distribution.problem import Calibration, Problem
-from stochupd.methods.selection import compare
-from stochupd.methods.tempering import write_posterior
 from stochupd.models.simulator import Simulator
+from stochupd.runtime.context import Context
+from stochupd.runtime.tempering import write_posterior
 
 _GRID = 400
 _BAND_DRAWS = 400

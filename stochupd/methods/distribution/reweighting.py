@@ -9,7 +9,7 @@ from scipy import sparse
 from stochupd.core.arrays import Array
 from stochupd.distributions.joint import DensityAtPoints, JointFamily
 from stochupd.likelihoods.bhattacharyya import Bhattacharyya, Grid
-from stochupd.likelihoods.nodes import Nodes
+from stochupd.likelihoods.quadrature import Nodes
 from stochupd.methods.distribution.pool import Pool
 
 _PAIRS_A_BLOCK = 1 << 18

@@ -9,8 +9,9 @@ import xarray as xr
 
 from stochupd.core.arrays import Array, Arrays, stream
 from stochupd.core.errors import InputError, RunError
-from stochupd.io.datasets import outputs_dataset
-from stochupd.methods.context import Context
+from stochupd.inference.tmcmc.settings import SamplerSettings
+from stochupd.io.store.datasets import outputs_dataset
+from stochupd.likelihoods.prior_predictive import reach_warning
 from stochupd.methods.distribution import publishing, verifying
 from stochupd.methods.distribution.budget import Budget, Strategy, pool_obstacle, share_out
 from stochupd.methods.distribution.classes import Classes
@@ -20,11 +21,10 @@ from stochupd.methods.distribution.pool import Pool, Region
 from stochupd.methods.distribution.pooled import ROUNDS, PoolPlan, PoolStrategy
 from stochupd.methods.distribution.problem import Calibration, LikelihoodSettings, Problem
 from stochupd.methods.distribution.stored import stored_distribution
-from stochupd.methods.ensemble import inputs_dataset, simulate_group
-from stochupd.methods.reach import reach_warning
-from stochupd.methods.study import Forecast
 from stochupd.models.simulator import Simulator
-from stochupd.sampling.settings import SamplerSettings
+from stochupd.runtime.context import Context
+from stochupd.runtime.ensemble import inputs_dataset, simulate_group
+from stochupd.runtime.study import Forecast
 
 _SECONDS_AN_EVALUATION = {"density": 1e-4, "bhattacharyya": 5e-4}
 
@@ -312,8 +312,8 @@ class DistributionStudy:
         else:
             ensemble = outputs_dataset(fresh[..., 0], model.outputs)
             store.write_group("posterior_predictive", ensemble.merge(inputs_dataset(model, points)))
-        if with_hysteresis := getattr(model, "with_hysteresis", None):
-            simulate_group(context, "hysteresis", with_hysteresis(), points.mean(axis=0)[None])
+        if (loops := model.with_hysteresis()) is not None:
+            simulate_group(context, "hysteresis", loops, points.mean(axis=0)[None])
         store.write_group("features", publishing.features_dataset(problem, prior, fresh))
         store.write_group(
             "densities", publishing.densities_dataset(calibration, points, self.units)

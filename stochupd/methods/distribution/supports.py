@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from stochupd.core.arrays import Array
 from stochupd.distributions.mixture import GaussianMixture
-from stochupd.likelihoods.nodes import Nodes
+from stochupd.likelihoods.quadrature import Nodes
 from stochupd.methods.distribution.classes import Classes
 from stochupd.methods.distribution.pool import Region
 

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 from stochupd.core.arrays import Array, Arrays, Indices
 from stochupd.core.errors import RunError
 from stochupd.distributions.mixture import log_row_sums
-from stochupd.likelihoods.nodes import Nodes
-from stochupd.likelihoods.patches import Patches, Tracer, neighbours_needed
+from stochupd.inference.surrogate.local_linear import Patches, Tracer, neighbours_needed
+from stochupd.likelihoods.quadrature import Nodes
 from stochupd.methods.distribution.pool import Pool, Region, inside
 from stochupd.methods.distribution.problem import Problem
 

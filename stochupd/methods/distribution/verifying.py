@@ -4,12 +4,12 @@ import numpy as np
 from scipy.special import softmax
 
 from stochupd.core.arrays import Array
-from stochupd.methods.context import Context
 from stochupd.methods.distribution.observing import scatters
 from stochupd.methods.distribution.pooled import PoolStrategy
 from stochupd.methods.distribution.problem import Calibration, Problem
 from stochupd.methods.distribution.supports import as_settings, narrower_supports
 from stochupd.methods.distribution.tracing import Tracing
+from stochupd.runtime.context import Context
 
 #: A pool serves with at least this effective size, or with patches at least this accurate.
 _LEAST_EFFECTIVE_SIZE = 100

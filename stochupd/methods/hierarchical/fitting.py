@@ -15,7 +15,6 @@ from scipy.stats import median_abs_deviation
 
 from stochupd.core.arrays import Array, Arrays, Indices, sobol, stream
 from stochupd.core.errors import InputError
-from stochupd.methods.context import Context
 from stochupd.methods.hierarchical.descent import (
     Minimum,
     clear_margin,
@@ -28,6 +27,7 @@ from stochupd.methods.hierarchical.misfit import Misfit, misfit_of
 from stochupd.methods.hierarchical.segments import Segment
 from stochupd.methods.hierarchical.unknowns import Unknowns
 from stochupd.models.simulator import Simulator
+from stochupd.runtime.context import Context
 
 SCOUTS = 3
 #: Each search starts from the best of this many points.

@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 
 from stochupd.core.arrays import Array, Arrays, Indices
-from stochupd.io.datasets import channel_coordinates, output_attributes
+from stochupd.io.store.datasets import channel_coordinates, output_attributes
+from stochupd.likelihoods.prediction_error import PredictionError
 from stochupd.methods.hierarchical.hyper import Gaussian, deviations_and_correlations
 from stochupd.methods.hierarchical.segments import Segment
 from stochupd.methods.hierarchical.unknowns import Unknowns
-from stochupd.methods.prediction_error import PredictionError
 from stochupd.models.simulator import Outputs
 
 _SQUARE = ("parameter", "other_parameter")

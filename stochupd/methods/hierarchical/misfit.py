@@ -14,7 +14,7 @@ from stochupd.methods.hierarchical.segments import Segment
 from stochupd.methods.hierarchical.unknowns import Unknowns
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs, Simulator
-from stochupd.models.time_history import TimeHistory
+from stochupd.models.structures.time_history import TimeHistory
 
 # Errors below this share of the signal are rounding. The floor keeps the logarithm finite.
 _ROUNDING = 1e-10

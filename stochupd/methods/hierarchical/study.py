@@ -10,9 +10,9 @@ import xarray as xr
 from stochupd.core.arrays import Array, Arrays, stream
 from stochupd.core.errors import InputError
 from stochupd.core.wording import first_few
-from stochupd.io.datasets import draws_dataset
-from stochupd.methods.context import Context
-from stochupd.methods.estimates import posterior_estimates
+from stochupd.inference.tmcmc.settings import SamplerSettings
+from stochupd.io.store.datasets import draws_dataset
+from stochupd.likelihoods.prediction_error import PredictionError
 from stochupd.methods.hierarchical import groups
 from stochupd.methods.hierarchical.fitting import CANDIDATES, SCOUTS, fit_segments
 from stochupd.methods.hierarchical.hyper import Gaussian, SegmentEstimates
@@ -28,12 +28,12 @@ from stochupd.methods.hierarchical.population import draw_parameters
 from stochupd.methods.hierarchical.segments import Segment
 from stochupd.methods.hierarchical.synthetic import SyntheticRecord
 from stochupd.methods.hierarchical.unknowns import Unknowns
-from stochupd.methods.prediction_error import PredictionError
-from stochupd.methods.study import Forecast
-from stochupd.methods.tempering import sample_posterior, write_posterior
 from stochupd.models.simulator import Simulator
-from stochupd.models.time_history import TimeHistory
-from stochupd.sampling.settings import SamplerSettings
+from stochupd.models.structures.time_history import TimeHistory
+from stochupd.runtime.context import Context
+from stochupd.runtime.estimates import posterior_estimates
+from stochupd.runtime.study import Forecast
+from stochupd.runtime.tempering import sample_posterior, write_posterior
 
 _DRAWS = 4000
 _EXAMPLES = 6

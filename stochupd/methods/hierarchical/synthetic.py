@@ -6,14 +6,14 @@ import numpy as np
 
 from stochupd.core.arrays import Array, Arrays, Mask, stream
 from stochupd.core.errors import RunError
-from stochupd.methods.context import Context
 from stochupd.methods.hierarchical.hyper import Gaussian
 from stochupd.methods.hierarchical.population import draw_parameters
 from stochupd.methods.hierarchical.segments import Segment
 from stochupd.models.record import Record
 from stochupd.models.simulator import Simulator
+from stochupd.models.structures.time_history import TimeHistory
 from stochupd.models.tally import Tally, count
-from stochupd.models.time_history import TimeHistory
+from stochupd.runtime.context import Context
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ import numpy as np
 
 from stochupd.core.arrays import Array, Arrays, stream
 from stochupd.core.errors import InputError, RunError
-from stochupd.methods.context import Context
 from stochupd.methods.manifold.branch import Branch
 from stochupd.methods.manifold.cells import Cells, integrate_cells
 from stochupd.methods.manifold.fit import Fit
@@ -17,6 +16,7 @@ from stochupd.methods.manifold.point import Point
 from stochupd.methods.manifold.search import Search
 from stochupd.methods.manifold.tracing import TooManyPoints, Tracer
 from stochupd.methods.manifold.wording import open_combinations
+from stochupd.runtime.context import Context
 
 _ROUNDS = 12
 #: The search ends after this many rounds without a better fit or a new branch; or after one, if

@@ -14,10 +14,10 @@ from scipy.spatial import KDTree
 
 from stochupd.core.arrays import Array, Arrays, stream
 from stochupd.core.errors import RunError
-from stochupd.methods.context import Context
 from stochupd.methods.manifold.fit import Fit
 from stochupd.methods.manifold.minimising import Tether, minimise
 from stochupd.methods.manifold.point import Point, stacked
+from stochupd.runtime.context import Context
 
 #: Errors this small a share of the observations are a perfect fit.
 _PERFECT = 1e-6

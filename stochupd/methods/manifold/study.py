@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 
 from stochupd.core.arrays import Array, stream
-from stochupd.io.datasets import draws_dataset, outputs_dataset
-from stochupd.methods.context import Context
-from stochupd.methods.ensemble import inputs_dataset, simulate_group
-from stochupd.methods.estimates import estimate
+from stochupd.inference.tmcmc.weights import resample
+from stochupd.io.store.datasets import draws_dataset, outputs_dataset
+from stochupd.likelihoods.prior_predictive import reach_warning
 from stochupd.methods.manifold.exploring import Settings, explore
 from stochupd.methods.manifold.fit import Fit
 from stochupd.methods.manifold.groups import branches_dataset, manifold_dataset, weighted_samples
 from stochupd.methods.manifold.verdict import describe
-from stochupd.methods.reach import reach_warning
-from stochupd.methods.study import Forecast, posterior_rows
 from stochupd.models.simulator import Simulator
-from stochupd.sampling.weights import resample
+from stochupd.runtime.context import Context
+from stochupd.runtime.ensemble import inputs_dataset, simulate_group
+from stochupd.runtime.estimates import estimate
+from stochupd.runtime.study import Forecast, posterior_rows
 
 _DRAWS = 4000
 _PREDICTIVE_RUNS = 64

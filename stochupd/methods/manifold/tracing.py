@@ -13,11 +13,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stochupd.core.arrays import Array, Arrays
-from stochupd.methods.context import Context
 from stochupd.methods.manifold.branch import NEIGHBOURLY, Branch, slot_moves, steps_apart
 from stochupd.methods.manifold.fit import Fit
 from stochupd.methods.manifold.minimising import Tether, minimise
 from stochupd.methods.manifold.point import Point, stacked, unstack_points
+from stochupd.runtime.context import Context
 
 #: A child is held to its normal space by a spring that gives one step under this many deviations
 #: of g. It is that soft so that a child beyond a bound slides back along the manifold to the bound.

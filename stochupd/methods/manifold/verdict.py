@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from stochupd.core.arrays import Array, stream
-from stochupd.methods.context import Context
 from stochupd.methods.manifold.cells import draw_across
 from stochupd.methods.manifold.exploring import Manifold
 from stochupd.methods.manifold.search import PERFECT_NOISE
 from stochupd.methods.manifold.wording import listed, open_combinations, values_at
+from stochupd.runtime.context import Context
 
 _CHECKS = 128
 #: The thickness is in doubt if the checked points' importance weights are worth less than this.

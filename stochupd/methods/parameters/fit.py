@@ -8,8 +8,8 @@ from scipy import stats
 
 from stochupd.core.arrays import Array
 from stochupd.likelihoods.misfits import ModalMisfit
+from stochupd.likelihoods.prior_predictive import reach_warning
 from stochupd.methods.parameters.errors import Likelihood
-from stochupd.methods.reach import reach_warning
 from stochupd.models.simulator import Outputs
 
 _UNLIKELY = 1e-4

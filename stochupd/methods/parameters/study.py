@@ -12,19 +12,19 @@ import xarray as xr
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
 from stochupd.distributions.priors import JointPrior
-from stochupd.io.datasets import output_variable, outputs_dataset
+from stochupd.inference.selection import compare
+from stochupd.inference.tmcmc.posterior import Posterior
+from stochupd.inference.tmcmc.settings import SamplerSettings
+from stochupd.io.store.datasets import output_variable, outputs_dataset
 from stochupd.likelihoods.misfits import ModalMisfit
-from stochupd.methods.context import Context
-from stochupd.methods.ensemble import inputs_dataset, simulate_group
 from stochupd.methods.parameters import fit
 from stochupd.methods.parameters.data import Comparison, Synthetic
 from stochupd.methods.parameters.errors import Likelihood
-from stochupd.methods.selection import compare
-from stochupd.methods.study import Forecast, posterior_rows
-from stochupd.methods.tempering import sample_posterior, write_posterior
 from stochupd.models.simulator import Simulator
-from stochupd.sampling.posterior import Posterior
-from stochupd.sampling.settings import SamplerSettings
+from stochupd.runtime.context import Context
+from stochupd.runtime.ensemble import inputs_dataset, simulate_group
+from stochupd.runtime.study import Forecast, posterior_rows
+from stochupd.runtime.tempering import sample_posterior, write_posterior
 
 _PREDICTIVE_RUNS = 200
 _PREDICTIVE_BYTES = 64 << 20

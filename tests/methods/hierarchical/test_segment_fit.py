@@ -8,8 +8,8 @@ from stochupd.methods.hierarchical.laplace import approximate, marginal_precisio
 from stochupd.methods.hierarchical.misfit import LinearMisfit, Misfit
 from stochupd.methods.hierarchical.segments import Segment
 from stochupd.methods.hierarchical.unknowns import Unknowns
-from stochupd.models.oscillator import SPRING_AND_MASS, Oscillator
 from stochupd.models.record import Record
+from stochupd.models.structures.oscillator import SPRING_AND_MASS, Oscillator
 from tests.methods.hierarchical.records import DT, record
 
 RANGES = {"frequency": (0.5, 6), "damping": (0, 0.3), "mass": (0.5, 2), "stiffness": (50, 400)}

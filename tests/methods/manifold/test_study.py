@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import stochupd
-from stochupd.campaign.checking import check_campaign
+from stochupd.commands.check import check_campaign
 from stochupd.core.errors import InputError
-from stochupd.methods.context import Context
+from stochupd.runtime.context import Context
 from tests.execution.campaigns import assert_same_result
 from tests.methods.manifold.problems import SQUARE, campaign, noisy, said
 from validation.manifold import bridge_campaign, means_and_deviations, sample_same_posterior

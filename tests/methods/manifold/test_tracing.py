@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stochupd.campaign.campaign import tables_of
+from stochupd.commands.campaign import tables_of
 from stochupd.methods.manifold.point import Point
 from stochupd.methods.manifold.tracing import Tracer
 from tests.methods.manifold.problems import SQUARE, campaign, noisy

@@ -1,0 +1,166 @@
+"""What a prediction runs: the store's study, and its model with the changes that were asked for."""
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from stochupd.campaign.excitation import ExcitationTable, is_force
+from stochupd.campaign.file import apply_overrides, validate
+from stochupd.campaign.identity import Identity, describe, is_hash
+from stochupd.campaign.priors import constants_of
+from stochupd.campaign.tables import MethodTables
+from stochupd.commands.campaign import Campaign, method_class, tables_of
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError
+from stochupd.core.table import ParameterName, Table
+from stochupd.io.store.reader import read_attributes
+from stochupd.models.simulator import Simulator
+from stochupd.runtime.study import Study
+
+_CHANGEABLE = ("model", "parameters", "input", "prediction_error", "seed", "cluster")
+_MOVED = "If its files have moved, give the campaign file with --campaign."
+
+
+class _Changes(Table):
+    input: ExcitationTable | None = None
+    parameters: dict[ParameterName, float] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    study: Study
+    #: The campaign's tables with the overrides.
+    tables: MethodTables
+    changes: _Changes
+    rebuilds_model: bool
+    warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+
+    def model_for(self, rows: Array) -> tuple[Simulator, Array]:
+        """The model to run, and those columns of the study's ``rows`` that it takes."""
+        calibrated, fixed = self.study.model, self.changes.parameters
+        varied = [index for index, name in enumerate(calibrated.parameters) if name not in fixed]
+        if not varied:
+            raise InputError("--set parameters: every calibrated parameter was made a constant.")
+        names, rows = [calibrated.parameters[i] for i in varied], np.take(rows, varied, axis=1)
+        model = calibrated
+        if self.rebuilds_model:
+            model = self.tables.model.simulator().bind(names, self._given_constants() | fixed)
+        elif fixed:
+            model = calibrated.bind(names, {**calibrated.constants, **fixed})
+        if self.changes.input is not None:
+            # The study's model has an excitation even where the campaign's own has none.
+            declared = self.tables.model.model_dump(include={"ground_motion"}, exclude_none=True)
+            force = None if model.excitation_kind == "any" and not declared else is_force(model)
+            model = model.excited_by(self.changes.input.record_as(force))
+        elif model.excitation is None and calibrated.excitation is not None:
+            if {model.excitation_kind, calibrated.excitation_kind} == {"acceleration", "force"}:
+                raise InputError("the model now takes another kind of excitation. Give an input.")
+            with suppress(InputError):  # The new model may take none, as a modal one does.
+                model = model.excited_by(calibrated.excitation)
+        model = model.probed(rows)
+        self.notes.extend(model.notes)
+        self.warnings.extend(model.warnings)
+        return model, rows
+
+    def _given_constants(self) -> dict[str, float]:
+        """The calibrated model's constants, less its own defaults, which another may not know."""
+        model = self.study.model
+        defaults = model.accepted or {}
+        given = {k: v for k, v in model.constants.items() if defaults.get(k) != v}
+        return given | constants_of(getattr(self.tables, "parameters", {}))
+
+
+def set_up(store: Path, campaign: Campaign | None, input: Any, overrides: Sequence[str]) -> Setup:
+    """Rebuild the store's study, from ``campaign`` if given. This runs the model's code."""
+    attributes = read_attributes(store)
+    if campaign is not None:
+        tables, advice = tables_of(campaign), ""
+    else:
+        tables, advice = _stored_tables(store, attributes), f" {_MOVED}"
+    chosen = tables.for_result(attributes["summary"])
+    changed, changes = _changed(chosen, input, overrides)
+    try:
+        identity, _ = describe(tables)
+    except InputError as error:
+        raise InputError(f"{store}: {error}{advice}") from None
+    warnings = _changed_files(attributes["identity"], identity, store, strict=campaign is not None)
+    try:
+        study = chosen.study()
+    except InputError as error:
+        raise InputError(f"{store}: its campaign no longer works: {error}") from None
+    keys = {override.partition("=")[0].strip() for override in overrides} - {"model.max_failed"}
+    return Setup(
+        study, changed, changes, any(key.split(".")[0] == "model" for key in keys), warnings
+    )
+
+
+def _stored_tables(store: Path, attributes: Mapping[str, Any]) -> MethodTables:
+    if "campaign" not in attributes:
+        raise InputError(f"{store} holds no campaign, so there is nothing to predict with.")
+    if held := re.search(r'"(\w+)": "<(?:function|array) ', json.dumps(attributes["campaign"])):
+        raise InputError(
+            f"{store}: its campaign was given '{held[1]}' from Python, which a store cannot hold. "
+            "Pass the campaign too, as in stochupd.open(store).predict(campaign=campaign)."
+        )
+    try:
+        schema = method_class(attributes["method"])
+        # The store may have left the cluster that made it. --set cluster.kind=slurm goes back.
+        cluster = {**attributes["campaign"].get("cluster", {}), "kind": "local"}
+        tables = {**attributes["campaign"], "cluster": cluster}
+        return validate(schema, tables, Path.cwd(), str(store))
+    except InputError as error:
+        raise InputError(f"{error} {_MOVED}") from None
+
+
+def _changed(
+    tables: MethodTables, input: Any, overrides: Sequence[str]
+) -> tuple[MethodTables, _Changes]:
+    """The tables with the overrides, and the overrides that are no part of a campaign."""
+    own: dict[str, Any] = {}
+    if isinstance(input, str | os.PathLike):
+        own["input"] = {"file": input}
+    elif input is not None:
+        if not isinstance(input, Mapping):
+            raise InputError('input is a file, or a dictionary such as {"values": x, "dt": 0.01}.')
+        own["input"] = dict(input)
+    contents = tables.model_dump(exclude_none=True)
+    for override in overrides:
+        table = override.partition("=")[0].strip().split(".")[0]
+        if table not in _CHANGEABLE:
+            raise InputError(
+                f"--set {override}: a prediction can change only {', '.join(_CHANGEABLE)}. "
+                "Anything else needs a new run."
+            )
+        apply_overrides(own if table in _Changes.model_fields else contents, [override])
+    return (
+        validate(type(tables), contents, Path.cwd(), "--set"),
+        validate(_Changes, own, Path.cwd(), "predict"),
+    )
+
+
+def _changed_files(
+    stored: Mapping[str, Any], identity: Identity, store: Path, *, strict: bool
+) -> list[str]:
+    """A warning for each input whose content changed. ``strict`` refuses other settings."""
+    warnings = []
+    for key, before, now in identity.differences(stored):
+        if is_hash(before) or is_hash(now):
+            warnings.append(
+                f"The content of {key} has changed since the calibration. The prediction uses it "
+                "as it is now, with the parameters that were calibrated before."
+            )
+        elif strict:
+            raise InputError(
+                f"{store} belongs to another campaign: {key} was {before} and is now {now}. Give "
+                "the campaign as it was run, and change the model for the prediction with --set."
+            )
+    return warnings

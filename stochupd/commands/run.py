@@ -1,0 +1,156 @@
+"""Running a campaign into its store, or resuming it there."""
+
+import os
+import platform
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from stochupd import __version__
+from stochupd.campaign.identity import describe
+from stochupd.commands.campaign import Campaign, source_of, tables_of
+from stochupd.commands.result import Result
+from stochupd.core.errors import InputError, RunError
+from stochupd.execution.slurm.record import require_no_job
+from stochupd.execution.start import start_executor
+from stochupd.io.store.reader import read_attributes
+from stochupd.io.store.writer import create_store, is_unused, writing
+from stochupd.models.tally import Failure
+from stochupd.runtime.context import Context, Progress
+from stochupd.runtime.estimates import posterior_estimates
+from stochupd.runtime.study import Study
+
+_LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
+
+
+def default_store(campaign: str | os.PathLike[str]) -> Path:
+    """``NAME.zarr`` beside ``NAME.toml``."""
+    return Path(campaign).with_suffix(".zarr")
+
+
+def build_study(campaign: Campaign) -> Study:
+    try:
+        return tables_of(campaign).study()
+    except InputError as error:
+        raise InputError(f"{source_of(campaign)}: {error}") from None
+
+
+def run(
+    campaign: Campaign | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+) -> Result:
+    """Run a campaign, or resume it, and return its result.
+
+    ``out`` is the store: by default beside the campaign file, or ``run.zarr``. ``workers`` local
+    processes (0: none) or a Dask ``client`` take the place of the ``[cluster]`` table.
+    """
+    if not isinstance(campaign, Campaign):
+        out = out or default_store(campaign)
+        campaign = Campaign.load(campaign)
+    return run_campaign(campaign, Path(out or "run.zarr"), workers=workers, client=client)
+
+
+def run_campaign(
+    campaign: Campaign,
+    out: Path,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    observer: Callable[[Progress], None] | None = None,
+) -> Result:
+    tables = tables_of(campaign)
+    identity, description = describe(tables)
+    if not is_unused(out):
+        attributes = read_attributes(out)
+        identity.require_same(attributes["identity"], out)
+        if attributes["status"] == "complete":
+            return Result(out, campaign)
+    require_no_job(out)
+    # One thread, as on the workers: sums then round the same way wherever they run.
+    with threadpool_limits(1):
+        study = build_study(campaign)
+        if is_unused(out):
+            create_store(out, {"status": "running", **description})
+        with writing(out) as store:
+            identity.require_same(store.attributes["identity"], out)
+            store.update(status="running", summary={}, versions=_versions(), **description)
+            with start_executor(tables.cluster, out, workers=workers, client=client) as executor:
+                context = Context(
+                    store,
+                    executor,
+                    tables.seed,
+                    max_failed=tables.model.max_failed,
+                    observer=observer,
+                )
+                _carry_out(study, context)
+    return Result(out, campaign)
+
+
+def _carry_out(study: Study, context: Context) -> None:
+    context.report("starting")
+    for note in study.model.notes:
+        context.note(note)
+    for warning in study.model.warnings:
+        context.warn(warning)
+    try:
+        findings = study.run(context)
+    except (RunError, InputError) as error:
+        context.warn(str(error))
+        with suppress(OSError):
+            _conclude(context, {"status": "stopped"})
+        raise
+    if "estimates" not in findings:
+        findings["estimates"] = posterior_estimates(context.store.read_group("posterior"))
+    context.report("finished", fraction=1.0)
+    _conclude(context, findings)
+
+
+def _conclude(context: Context, findings: dict[str, Any]) -> None:
+    store, tally = context.store, context.runs_so_far
+    if tally.failures:
+        store.write_group("failed_runs", _failures_dataset(tally.failures))
+        context.warn(
+            f"{len(tally.failures)} of {tally.runs} simulator runs failed; the group failed_runs "
+            f"lists them. The first: {tally.failures[0]}"
+        )
+    else:
+        store.remove_group("failed_runs")
+    status = findings.pop("status", "complete")
+    store.update(
+        status=status,
+        summary={
+            "simulator_runs": tally.runs,
+            "failed_runs": len(tally.failures),
+            "warnings": context.warnings,
+            "notes": context.notes,
+            **findings,
+        },
+    )
+    if status == "complete":
+        store.clear_work()
+
+
+def _failures_dataset(failures: list[Failure]) -> xr.Dataset:
+    names = list({name: None for failure in failures for name in failure.parameters})
+    inputs = [[failure.parameters.get(name, np.nan) for name in names] for failure in failures]
+    return xr.Dataset(
+        {
+            "inputs": (("run", "parameter"), np.array(inputs)),
+            "reason": ("run", np.array([failure.reason for failure in failures], dtype=object)),
+        },
+        coords={"parameter": names},
+    )
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in _LIBRARIES}
+    return {"stochupd": __version__, "python": platform.python_version(), **libraries}

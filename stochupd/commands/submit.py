@@ -1,0 +1,88 @@
+"""``stochupd submit``: a campaign as a SLURM job."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stochupd.campaign.identity import describe
+from stochupd.commands.campaign import Campaign, tables_of
+from stochupd.commands.run import build_study
+from stochupd.core.errors import InputError
+from stochupd.execution.settings import ClusterTable
+from stochupd.execution.slurm.commands import call, require_profile, require_slurm, sbatch
+from stochupd.execution.slurm.record import JobRecord, driver_log, job_folder, require_no_job
+from stochupd.execution.slurm.script import driver_name, driver_script, trial_script
+from stochupd.io.store.reader import read_attributes
+from stochupd.io.store.writer import create_store, is_unused, writing
+
+_ON_SLURM = "cluster.kind=slurm"
+
+
+@dataclass(frozen=True)
+class Submission:
+    """A campaign that has passed every check that needs no SLURM, and its batch script."""
+
+    store: Path
+    cluster: ClusterTable
+    script: str
+    attributes: dict[str, Any]
+    is_complete: bool
+
+
+def prepare_submission(
+    file: Path, out: Path, overrides: Sequence[str], *, send: bool
+) -> Submission:
+    """Check the campaign as ``run`` would, since its job may not start for days."""
+    written = tables_of(Campaign.load(file, overrides)).cluster
+    if written.kind == "slurm" and written.workers is not None:
+        raise InputError(
+            f"{file}: cluster.workers counts local processes. On SLURM, give jobs and cores."
+        )
+    overrides = [*overrides, _ON_SLURM]
+    campaign = Campaign.load(file, overrides)
+    tables = tables_of(campaign)
+    cluster = tables.cluster
+    (require_slurm if send else require_profile)(cluster)
+    if cluster.profile:  # The job may not inherit the variable that named it.
+        overrides.append(f"cluster.profile={cluster.profile}")
+    identity, attributes = describe(tables)
+    is_complete = False
+    if not is_unused(out):
+        stored = read_attributes(out)
+        identity.require_same(stored["identity"], out)
+        is_complete = stored["status"] == "complete"
+    if not is_complete:
+        build_study(campaign)
+    arguments = ["run", str(file.resolve()), "--out", str(out.resolve())]
+    arguments += [f"--set={override}" for override in overrides]
+    script = driver_script(cluster, driver_name(out), driver_log(job_folder(out)), arguments)
+    return Submission(out, cluster, script, attributes, is_complete)
+
+
+def send(submission: Submission) -> str:
+    """Submit the driver's job, and return its id. A rejection leaves nothing new behind."""
+    store, folder = submission.store, job_folder(submission.store)
+    require_no_job(store)
+    if submission.cluster.mode == "jobs":
+        # A real job, since --hold skips SLURM's checks and --test-only fails during maintenance.
+        call("scancel", sbatch(trial_script(submission.cluster), "the worker jobs"))
+    made = [path for path in (store, folder) if not path.exists()]
+    if is_unused(store):
+        create_store(store, {**submission.attributes, "status": "queued"})
+    with writing(store) as writer:  # The lock keeps two submissions apart.
+        require_no_job(store)
+        JobRecord.read(folder).end_workers_if_possible()
+        folder.mkdir(exist_ok=True)
+        name = driver_name(store)
+        try:
+            job = sbatch(submission.script, "the job", f"--job-name={name}")
+        except Exception:
+            for path in made:
+                shutil.rmtree(path, ignore_errors=True)
+            raise
+        JobRecord(folder).updated(driver=job, driver_name=name, submitted=True)
+        (folder / "driver.sbatch").write_text(submission.script, encoding="utf-8")
+        writer.update(status="queued", summary={})
+    return job

@@ -1,0 +1,1 @@
+"""Staircase densities, their moments and their two solvers."""

@@ -1,0 +1,1 @@
+"""The numerical engines: TMCMC, least squares and surrogates. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The runs made so far, and fits to them that know their error."""

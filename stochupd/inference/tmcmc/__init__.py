@@ -1,0 +1,1 @@
+"""Transitional Markov chain Monte Carlo."""

@@ -1,0 +1,195 @@
+"""Running the chains within a budget, and putting their results together."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from stochupd.core.arrays import Array, Arrays, stream
+from stochupd.core.errors import InputError
+from stochupd.distributions.priors import JointPrior
+from stochupd.inference.tmcmc.chain import Chain, Step, run_chain
+from stochupd.inference.tmcmc.diagnostics import (
+    bound_warnings,
+    chain_warnings,
+    disagreement_warnings,
+)
+from stochupd.inference.tmcmc.settings import SamplerSettings
+from stochupd.inference.tmcmc.target import LogLikelihood, Target
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Equally weighted ``samples`` ``(chain, draw, d)`` in random order, and what they cost.
+
+    A run that is not complete has no evidence. Its samples are those of the finished chains or,
+    if there is none, of the last transitional distribution.
+    """
+
+    samples: Array
+    log_likelihood: Array
+    log_evidence: float | None
+    log_evidence_error: float | None
+    evaluations: int
+    #: "complete", "stalled" or "budget_spent".
+    status: str
+    #: The chains that the samples come from.
+    chains: list[Chain]
+    warnings: list[str]
+    bound_warnings: list[str]
+
+    @property
+    def complete(self) -> bool:
+        return self.status == "complete"
+
+
+class _BudgetSpent(Exception):
+    """Carries the name of the setting that ended the run."""
+
+
+class _Budget:
+    """Ends a run without changing any stage, so that it resumes to the same result.
+
+    The evaluations are never exceeded: a stage that would do so is given up. The clock is read
+    between stages, since a stage that is longer than the time allowed must still get done.
+    """
+
+    def __init__(
+        self, settings: SamplerSettings, log_likelihood: LogLikelihood, step: Step, started: float
+    ) -> None:
+        self.evaluations = 0
+        self._most_evaluations = settings.max_evaluations or np.inf
+        self._deadline = started + (settings.max_seconds or np.inf)
+        self._log_likelihood, self._step = log_likelihood, step
+
+    def log_likelihood(self, values: Array) -> Array:
+        if self.evaluations + len(values) > self._most_evaluations:
+            raise _BudgetSpent("max_evaluations")
+        self.evaluations += len(values)
+        return self._log_likelihood(values)
+
+    def step(self, chain: int, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        def in_time() -> Arrays:
+            if self.evaluations and time.monotonic() > self._deadline:
+                raise _BudgetSpent("max_seconds")
+            return compute()
+
+        return self._step(f"chain {chain}, {name}", in_time)
+
+
+def sample(
+    priors: Mapping[str, Any],
+    log_likelihood: LogLikelihood,
+    settings: SamplerSettings,
+    seed: int,
+    *,
+    key: str = "",
+    step: Step = lambda name, compute: compute(),
+    watch: Callable[[Sequence[Chain]], None] = lambda chains: None,
+    started: float | None = None,
+) -> Posterior:
+    """Sample a posterior by TMCMC, with the random streams of ``seed`` and ``key``.
+
+    Every stage goes through ``step``, and ``watch`` then sees the chains so far. The time allowed
+    counts from ``started`` on the monotonic clock, or else from now.
+    """
+    prior = JointPrior(priors)
+    budget = _Budget(settings, log_likelihood, step, started or time.monotonic())
+    target = Target(prior, budget.log_likelihood)
+    chains: list[Chain] = []
+    status, reasons = "complete", []
+    try:
+        for number in range(settings.chains):
+            streams = partial(stream, seed, "tmcmc", key, number)
+            for chain in run_chain(target, settings, streams, partial(budget.step, number)):
+                chains[number:] = [chain]
+                # Stages that were read back have cost as much as when they were computed.
+                budget.evaluations = sum(int(one.state.cost[0]) for one in chains)
+                watch(chains)
+            if not chain.finished:
+                status = "stalled"
+                reasons.append(
+                    f"β stalled at {chain.state.beta:.3g} after {chain.stages} stages, so there is "
+                    "no posterior and no evidence. The likelihood may be unbounded or random."
+                )
+                break
+    except _BudgetSpent as spent:
+        if not chains:
+            raise InputError(
+                f"{settings.evaluations_from or 'max_evaluations'} was used up by "
+                f"{budget.evaluations:,} draws from the prior, nearly all of which have zero "
+                "likelihood. Raise it, or narrow the prior."
+            ) from None
+        status = "budget_spent"
+        reasons.append(_budget_warning(str(spent), chains, settings))
+    return _assemble(prior, chains, settings, status, reasons, budget.evaluations, seed)
+
+
+def _budget_warning(setting: str, chains: list[Chain], settings: SamplerSettings) -> str:
+    finished, beta = sum(chain.finished for chain in chains), chains[-1].state.beta
+    if finished:
+        place = f"after {finished} of {settings.chains} chains"
+    elif beta == 1:
+        place = "before the last pass"
+    else:
+        place = f"at β = {beta:.3g}: the samples are not yet the posterior's"
+    budget = f"{setting} = {getattr(settings, setting):,}"
+    if setting == "max_evaluations":
+        budget = settings.evaluations_from or budget
+    return (
+        f"The budget {budget} was used up {place}, and there is no evidence. Raise it and run "
+        "again."
+    )
+
+
+def pooled_evidence(logs: Array, variances: Array) -> tuple[float, float]:
+    """ln of the chains' mean evidence, and its error: their own, or their scatter if larger."""
+    scatter = logs.var(ddof=1) if len(logs) > 1 else 0.0
+    error = np.sqrt(max(variances.mean(), scatter) / len(logs))
+    return float(logsumexp(logs) - np.log(len(logs))), float(error)
+
+
+def _assemble(
+    prior: JointPrior,
+    chains: list[Chain],
+    settings: SamplerSettings,
+    status: str,
+    reasons: list[str],
+    evaluations: int,
+    seed: int,
+) -> Posterior:
+    shown = [chain for chain in chains if chain.finished] or chains
+    rng = stream(seed, "tmcmc", "order")
+    # Copies lie side by side. In random order, any part of the draws is a sample too.
+    populations = [
+        chain.state.particles.take(rng.permutation(len(chain.state.particles.points)))
+        for chain in shown
+    ]
+    samples = np.stack([particles.points for particles in populations])
+    log_evidence = error = None
+    at_bounds = []
+    if status == "complete":
+        log_evidence, error = pooled_evidence(
+            np.array([chain.state.log_normaliser for chain in chains]),
+            np.array([chain.state.variance for chain in chains]),
+        )
+        at_bounds = list(bound_warnings(prior, np.concatenate(samples)))
+    return Posterior(
+        samples=samples,
+        log_likelihood=np.stack([particles.log_likelihood for particles in populations]),
+        log_evidence=log_evidence,
+        log_evidence_error=error,
+        evaluations=evaluations,
+        status=status,
+        chains=shown,
+        warnings=[
+            *reasons,
+            *chain_warnings(chains, settings),
+            *disagreement_warnings(prior.names, samples),
+        ],
+        bound_warnings=at_bounds,
+    )

@@ -1,0 +1,1 @@
+"""The Zarr store: reading, writing, checkpoints and the layout of its groups."""

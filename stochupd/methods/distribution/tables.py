@@ -1,0 +1,205 @@
+"""The tables that only a distribution campaign has."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from stochupd.core.errors import InputError, suggest
+from stochupd.core.limits import MAX_BINS, MAX_SAMPLES
+from stochupd.core.table import InputPath, Interval, Table
+from stochupd.distributions.copulas.choice import COPULAS
+from stochupd.distributions.marginals import KINDS, KnownFamily, StaircaseFamily, UnknownConstant
+from stochupd.methods.distribution.classes import Group, Marginal
+from stochupd.methods.distribution.problem import LikelihoodSettings
+from stochupd.models.simulator import Outputs
+
+#: Beta priors of the four canonical moments.
+_MOMENT_PRIORS = {
+    "uniform": ((4, 4), (3, 3), (2, 2), (1, 1)),
+    "light_tailed": ((1, 1), (0.25, 2), (4, 4), (0.4, 7)),
+}
+_WINDOWS = 40
+
+
+class StaircaseTable(Table):
+    """Settings of all staircase densities."""
+
+    bins: int = Field(50, ge=6, le=MAX_BINS)
+    """Bins across each support."""
+    cost: Literal["entropy", "least_squares"] = "entropy"
+    """Which staircase stands for four moments: that of maximum entropy (Kitahara 2023), or of
+    least squares (2022)."""
+    solver: Literal["compiled", "cvxpy"] = "compiled"
+    """cvxpy is the reference solver, and is hundreds of times slower."""
+    prior: Literal["light_tailed", "uniform"] = "light_tailed"
+    """The prior on the moments. The papers' uniform one favours wide, heavy-tailed densities."""
+    narrow: bool = True
+    """Whether the pool strategy may narrow a support that is far wider than the scatter."""
+
+
+class Moments(Table):
+    mean: float | Interval
+    """A number, or an interval in which it is inferred."""
+    variance: float | Interval
+    """A number, or an interval in which it is inferred."""
+
+
+class MarginalTable(Table):
+    """One of the keys below, or a plain number for a constant."""
+
+    staircase: Interval | None = None
+    """The support. The shape within it is free."""
+    normal: Moments | None = None
+    """A normal distribution."""
+    lognormal: Moments | None = None
+    """A lognormal distribution, by the parameter's own mean and variance."""
+    gamma: Moments | None = None
+    """A gamma distribution."""
+    uniform: Moments | None = None
+    """A uniform distribution."""
+    gumbel: Moments | None = None
+    """Gumbel's distribution of largest values."""
+    unknown: Interval | None = None
+    """The bounds of one unknown value that all specimens share."""
+    constant: float | None = None
+    """A known value."""
+    units: str = ""
+    """Shown in tables and on axes."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_a_prior(cls, given: object) -> object:
+        if isinstance(given, dict) and isinstance(given.get("uniform"), list | tuple):
+            raise ValueError(
+                'uniform = [a, b] is a prior, for method = "parameters". Here write staircase = '
+                "[a, b] for a parameter that varies between specimens, or unknown = [a, b]."
+            )
+        return given
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if self.one_of("staircase", *KINDS, "unknown", "constant") != "constant":
+            self.marginal(StaircaseTable())
+        return self
+
+    def marginal(self, settings: StaircaseTable) -> Marginal:
+        if self.staircase is not None:
+            shapes = _MOMENT_PRIORS[settings.prior]
+            return StaircaseFamily(
+                self.staircase, settings.bins, settings.cost, settings.solver, shapes
+            )
+        if self.unknown is not None:
+            return UnknownConstant(self.unknown)
+        kind = self.one_of(*KINDS)
+        moments: Moments = getattr(self, kind)
+        return KnownFamily(kind, moments.mean, moments.variance)
+
+
+class DependenceTable(Table):
+    """A group of dependent parameters. Those in no group are independent."""
+
+    between: list[str] = Field(min_length=2)
+    """The parameters of the group."""
+    copula: str | Annotated[list[str], Field(min_length=1)] = "gaussian"
+    """independence, gaussian, student, clayton, frank, gumbel, or clayton or gumbel rotated, as in
+    clayton_90, _180 and _270. A list asks for class selection."""
+    independent: list[tuple[str, str]] = Field(default_factory=list)
+    """Pairs of the group whose correlation is held at zero."""
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        for name in (name for pair in self.independent for name in pair):
+            if name not in self.between:
+                raise ValueError(f"independent: '{name}' is not in between.")
+        group = self.group()
+        if len(set(group.copulas)) < len(group.copulas):
+            raise ValueError("copula lists a family twice.")
+        for copula in group.copulas:
+            if copula not in COPULAS:
+                raise ValueError(f"there is no copula '{copula}'. {suggest(copula, COPULAS)}")
+            group.family(copula)
+        return self
+
+    def group(self) -> Group:
+        copulas = [self.copula] if isinstance(self.copula, str) else self.copula
+        pairs = tuple((self.between.index(a), self.between.index(b)) for a, b in self.independent)
+        return Group(tuple(self.between), tuple(copulas), pairs)
+
+
+class UnknownNoise(Table):
+    unknown: Interval
+    """Positive bounds of the deviation, whose prior is uniform in its logarithm."""
+
+
+class LikelihoodTable(Table):
+    """How simulated outputs are compared with the observations."""
+
+    kind: Literal["density", "bhattacharyya"] = "density"
+    """density is the true likelihood. bhattacharyya is the papers' exp(−d²/ε²)."""
+    noise: NonNegativeFloat | list[NonNegativeFloat] | Literal["inferred"] | UnknownNoise = 0.0
+    """For density: the deviation of the measurement noise, in the outputs' units. One number, one
+    for each output, or "inferred"."""
+    windows: int | None = Field(None, ge=1, le=MAX_BINS)
+    """Signals are compared by their RMS in this many windows. Default: 40."""
+    bins: int | None = Field(None, ge=2, le=MAX_BINS)
+    """For bhattacharyya: bins along each output. Default: 10, and fewer from 3 outputs on."""
+    binning: Literal["fixed", "pooled"] = "fixed"
+    """For bhattacharyya: one grid, whitened, from the observations; or the published one, over
+    each simulated sample and the observations together."""
+    epsilon: PositiveFloat = 0.01
+    """For bhattacharyya: the width ε."""
+
+    @model_validator(mode="after")
+    def _noise_suits(self) -> Self:
+        if self.kind == "bhattacharyya" and self.noise != 0:
+            raise ValueError('noise needs kind = "density".')
+        if isinstance(self.noise, UnknownNoise) and self.noise.unknown[0] <= 0:
+            raise ValueError("the bounds of the noise must be positive.")
+        return self
+
+    def settings(self, outputs: Outputs) -> LikelihoodSettings:
+        channels, windows = len(outputs.channels), None
+        if outputs.points is not None:
+            windows = self.windows or min(_WINDOWS, outputs.points)
+            if windows > outputs.points:
+                raise InputError(
+                    f"likelihood.windows: the signals have only {outputs.points} points."
+                )
+            if isinstance(self.noise, UnknownNoise):
+                raise InputError('likelihood.noise: for signals give the deviation, or "inferred".')
+        if isinstance(self.noise, list) and len(self.noise) != channels:
+            raise InputError(
+                f"likelihood.noise has {len(self.noise)} entries. Give one for each of "
+                f"{', '.join(outputs.channels)}."
+            )
+        known = None
+        if isinstance(self.noise, float | list):
+            known = np.broadcast_to(self.noise, channels).astype(float)
+        bounds = self.noise.unknown if isinstance(self.noise, UnknownNoise) else None
+        return LikelihoodSettings(
+            self.kind, windows, known, bounds, self.bins, self.binning, self.epsilon
+        )
+
+
+def _pool_group(path: Path) -> Path:
+    # Only the pool counts as input: the rest of its store may gain predictions.
+    return path / "pool" if (path / "pool").is_dir() else path
+
+
+class SimulationTable(Table):
+    """How the simulator runs are spent."""
+
+    strategy: Literal["pool", "direct"] | None = None
+    """pool simulates once and reweights; direct simulates afresh for every particle. Default: the
+    pool, wherever it can serve."""
+    max_runs: int | None = Field(None, ge=1)
+    """A budget for all simulator runs. A pool shrinks to fit; a direct run stops, resumably."""
+    pool_size: int | None = Field(None, ge=256, le=MAX_SAMPLES)
+    """Runs in the pool. Default: 2,048 for each parameter (twice that for bhattacharyya), and at
+    most 12,288."""
+    pool: Annotated[InputPath, AfterValidator(_pool_group)] | None = None
+    """The store of an earlier campaign with the same model, whose pool is used again."""
+    samples: int | None = Field(None, ge=16, le=MAX_SAMPLES)
+    """For direct: runs for each particle. Default: 1,024, or 256 for signals."""

@@ -1,0 +1,169 @@
+"""Any program as a simulator: fill in its input files, run it, read its results."""
+
+import shutil
+import signal
+import socket
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from stochupd.core.errors import InputError, RunError, suggest
+from stochupd.models.adapters.command.logs import STDERR, STDOUT, keep_logs, last_words
+from stochupd.models.adapters.command.scratch import scratch_folder
+from stochupd.models.adapters.command.template import Template
+from stochupd.models.adapters.own import OwnSimulator, timed_out
+from stochupd.models.adapters.processes import ProcessGroup, describe_exit
+from stochupd.models.adapters.returned import Naming, Returned, RunFailed, conform
+from stochupd.models.record import Record
+
+EXCITATION_FILE = "excitation.txt"
+#: The placeholders that describe the excitation.
+_OF_EXCITATION = frozenset({"excitation", "dt", "points"})
+# Time for a solver to give back its licence, and for a launcher to stop its ranks.
+_PARTING_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Job:
+    """How to run a solver in a scratch folder."""
+
+    arguments: Sequence[Template]
+    #: By the name that each is written under.
+    templates: Mapping[str, Template]
+    #: Copied into the scratch folder.
+    files: Sequence[Path]
+    results: str
+    #: Reads the results file, and raises ``InputError`` if it cannot.
+    read: Callable[[Path], Any]
+    logs: Path
+
+    @property
+    def placeholders(self) -> set[str]:
+        return set().union(*(one.names for one in (*self.arguments, *self.templates.values())))
+
+
+@lru_cache(maxsize=2)
+def _excitation_text(record: Record) -> str:
+    rows = record.values.reshape(len(record.values), -1).tolist()
+    return "".join(" ".join(map(repr, row)) + "\n" for row in rows)
+
+
+class CommandSimulator(OwnSimulator):
+    excitation_kind = "any"
+
+    def __init__(
+        self, job: Job, naming: Naming, timeout: float | None, excitation: Record | None
+    ) -> None:
+        super().__init__(naming, timeout, excitation)
+        self.job = job
+        names = job.placeholders - {"python"}
+        if self._is_excitable:
+            names -= _OF_EXCITATION
+        elif excitation is not None:
+            raise self._not_excitable()
+        self.accepted = dict.fromkeys(sorted(names))
+
+    @property
+    def _is_excitable(self) -> bool:
+        return "excitation" in self.job.placeholders
+
+    @staticmethod
+    def _not_excitable() -> InputError:
+        return InputError(
+            "the command cannot be given an excitation. Put @{excitation}, the name of the file "
+            "that holds it, in a template or an argument. @{dt} and @{points} describe it."
+        )
+
+    def bind(self, names: Sequence[str], constants: Mapping[str, float] | None = None) -> Self:
+        given, accepted = [*names, *(constants or {})], list(self.accepted or ())
+        for name in given:
+            if name not in accepted:
+                advice = suggest(name, accepted) if accepted else "Put it where its value goes."
+                raise InputError(f"no template or argument contains @{{{name}}}. {advice}")
+        return super().bind(names, constants)
+
+    def excited_by(self, record: Record) -> Self:
+        if not self._is_excitable:
+            raise self._not_excitable()
+        return self._under(record)
+
+    def run_once(self, values: dict[str, float]) -> Returned:
+        with scratch_folder() as scratch:
+            arguments = self._set_up(scratch, values)
+            try:
+                self._execute(scratch, arguments)
+                return self._collect(scratch)
+            except RunFailed as failure:
+                said = last_words(scratch)
+                reason = str(failure).rstrip(".") + (f', after printing "{said}"' if said else "")
+                raise RunFailed(f"{reason}. {keep_logs(scratch, self.job.logs, values)}") from None
+
+    def _set_up(self, scratch: Path, values: dict[str, float]) -> list[str]:
+        """Write the run's input files, and return its arguments."""
+        filling: dict[str, float | str] = {**values, "python": sys.executable}
+        if (record := self.excitation) is not None:
+            (scratch / EXCITATION_FILE).write_text(_excitation_text(record))
+            points = len(record.values)
+            filling |= {"excitation": EXCITATION_FILE, "dt": float(record.dt), "points": points}
+        elif self._is_excitable:
+            raise InputError("the command needs @{excitation}. Give model.ground_motion.")
+        for file in self.job.files:
+            if file.is_dir():
+                shutil.copytree(file, scratch / file.name, copy_function=shutil.copy)
+            else:
+                shutil.copy(file, scratch)
+        for name, template in self.job.templates.items():
+            (scratch / name).write_bytes(template.content(filling))
+            (scratch / name).chmod(0o700)  # It may be the script that is run.
+        results = scratch / self.job.results
+        results.parent.mkdir(parents=True, exist_ok=True)
+        results.unlink(missing_ok=True)  # A copied folder may hold the results of an earlier run.
+        return [argument.text(filling) for argument in self.job.arguments]
+
+    def _execute(self, scratch: Path, arguments: list[str]) -> None:
+        with (scratch / STDOUT).open("wb") as stdout, (scratch / STDERR).open("wb") as stderr:
+            try:
+                group = ProcessGroup(arguments, cwd=scratch, stdout=stdout, stderr=stderr)
+            except OSError as error:
+                # This says nothing about the parameters, so it must not count as a failed run.
+                raise (InputError if self._proven is None else RunError)(
+                    f"model.command: {arguments[0]} cannot be started on {socket.gethostname()}: "
+                    f"{error.strerror}. It must be executable, and be on the PATH or have a path "
+                    'such as "./solver". "@{python}" names the Python that runs stochupd.'
+                ) from None
+        try:
+            if self.timeout is not None and not group.ends_within(self.timeout):
+                raise timed_out(self.timeout)
+            group.leader.wait()
+        except BaseException:
+            group.send(signal.SIGTERM)
+            group.ends_within(_PARTING_SECONDS)
+            raise
+        finally:
+            status = group.end()
+        if status != 0:
+            raise RunFailed(f"the command {describe_exit(status)}")
+
+    def _collect(self, scratch: Path) -> Returned:
+        """Every check is made here, while the logs can still be kept."""
+        file = scratch / self.job.results
+        if not file.is_file():
+            written = ", ".join(sorted(entry.name for entry in file.parent.glob("*"))[:10])
+            raise RunFailed(f"the command wrote no {self.job.results} (its folder has {written})")
+        try:
+            value = self.job.read(file)
+        except InputError as error:
+            raise RunFailed(str(error).replace(f"{scratch}/", "")) from None
+        if self._proven is None:
+            returned = self.naming.select(value)
+            self.naming.outputs(returned, self.excitation)
+            return returned
+        numbers = conform(value, self.outputs)
+        if not np.isfinite(numbers).all():
+            raise RunFailed("the output is not finite")
+        return numbers

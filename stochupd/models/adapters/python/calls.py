@@ -1,0 +1,103 @@
+"""Calling a user's function, in whichever process holds it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stochupd.core.arrays import Array
+from stochupd.models.adapters.own import each_row
+from stochupd.models.adapters.python.source import Function, describe_exception
+from stochupd.models.adapters.returned import (
+    Naming,
+    Returned,
+    RunFailed,
+    as_numbers,
+    by_name,
+    conform,
+    in_order,
+)
+from stochupd.models.record import Record
+from stochupd.models.simulator import Columns, Outputs
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Every array that the function is given is a copy, which it may change as it likes."""
+
+    function: Function
+    vectorized: bool
+    excitation: Record | None
+
+    def trial(self, values: dict[str, float], naming: Naming) -> tuple[Returned, float]:
+        """The result of one run, whatever its shape, and the seconds that it took."""
+        started = time.perf_counter()
+        value = self._call(
+            {name: np.array([one]) if self.vectorized else one for name, one in values.items()}
+        )
+        seconds = time.perf_counter() - started
+        if self.vectorized and by_name(value) is None:
+            value = _rows_first(value, 1)[0]
+        return naming.select(value), seconds
+
+    def fill(
+        self,
+        results: Array,
+        columns: Columns,
+        outputs: Outputs,
+        starting: Callable[[int], object],
+        failed: Callable[[int, str], object],
+    ) -> None:
+        """Put the outputs of each row in ``results``, telling of each call and each failure.
+
+        A vectorised function is called once, and its failure is told as that of row 0.
+        """
+        if self.vectorized:
+            starting(0)
+            try:
+                value = self._call({name: column.copy() for name, column in columns.items()})
+                results[:] = _conform_all(value, outputs, len(results))
+            except RunFailed as failure:
+                failed(0, str(failure))
+            return
+        shape = outputs.shape
+        for row, values in enumerate(each_row(columns)):
+            starting(row)
+            try:
+                value = self._call(values)
+                usual = type(value) is np.ndarray and value.shape == shape and value.dtype == float
+                results[row] = value if usual else conform(value, outputs)
+            except RunFailed as failure:
+                failed(row, str(failure))
+
+    def _call(self, arguments: dict[str, Any]) -> Any:
+        if self.excitation is not None:
+            arguments |= {"excitation": self.excitation.values.copy(), "dt": self.excitation.dt}
+        try:
+            return self.function(**arguments)
+        except (Exception, SystemExit) as error:
+            raise RunFailed(describe_exception(error)) from None
+
+
+def _rows_first(value: Any, rows: int) -> Array:
+    """A vectorised result as ``(rows, ...)``. The items of a tuple are channels."""
+    if isinstance(value, tuple):
+        channels = [_rows_first(channel, rows) for channel in value]
+        return as_numbers(channels).swapaxes(0, 1) if channels else np.empty((rows, 0))
+    array = as_numbers(value)
+    if array.shape[:1] == (rows,):
+        return array
+    if rows == 1 and array.shape[-1:] != (1,):
+        return array[None]  # The function squeezed the one row away.
+    raise RunFailed(
+        f"the vectorized model returned the shape {array.shape} for n = {rows}, not (n, ...). "
+        "Join outputs with numpy.stack(..., axis=1), or return a tuple or dictionary of them"
+    )
+
+
+def _conform_all(value: Any, outputs: Outputs, rows: int) -> Array:
+    array = _rows_first(in_order(value, outputs), rows)
+    conform(array[0], outputs)
+    return array.reshape(rows, *outputs.shape)

@@ -1,0 +1,185 @@
+"""A user's Python function as a simulator."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError, suggest
+from stochupd.models.adapters.own import OwnSimulator
+from stochupd.models.adapters.python.calls import Caller
+from stochupd.models.adapters.python.parent import Recipe, borrowed, stamp
+from stochupd.models.adapters.python.source import Function, FunctionInFile, Signature
+from stochupd.models.adapters.returned import Naming, Returned, RunFailed
+from stochupd.models.record import Record
+from stochupd.models.simulator import Columns, row_count
+
+_EXCITATION = ("excitation", "dt")
+_VECTORIZED_BLOCK = 256
+#: A block costs us about 0.1 ms, so quicker runs than this share one.
+_QUICK_SECONDS = 0.003
+_QUICK_BLOCK = 64
+#: A first run may be slow from imports or compilation. Up to this long, it is timed again.
+_RETIMED_SECONDS = 2.0
+
+
+class _Origin:
+    """A function's source. Only the process that was given a callable has the object itself."""
+
+    def __init__(self, source: FunctionInFile | Function) -> None:
+        self._source = source
+        self.function = None if isinstance(source, FunctionInFile) else source
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        source, search_path = self._source, tuple(map(os.path.abspath, sys.path))
+        if isinstance(source, FunctionInFile):
+            stamps = {file: stamp(file) for file in (source.file, *source.imported_files())}
+            folder = Path.cwd() if source.is_installed else source.root
+            return Recipe(source, folder, search_path, stamps)
+        import cloudpickle
+
+        try:
+            return Recipe(cloudpickle.dumps(source), Path.cwd(), search_path)
+        except Exception as error:
+            raise InputError(
+                f"model.python: the function cannot be sent to another process ({error}). Put it "
+                'in a file and name it as "model.py:simulate", or use workers=0 and no timeout.'
+            ) from None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"function": None, "recipe": self.recipe}
+
+
+class PythonSimulator(OwnSimulator):
+    """Calls ``function(**parameters)``, in a child process wherever that protects the campaign."""
+
+    excitation_kind = "any"
+    #: How long the function took in the latest ``run_once``.
+    _trial_seconds: float
+
+    def __init__(
+        self,
+        source: FunctionInFile | Function,
+        naming: Naming,
+        *,
+        vectorized: bool = False,
+        block: int | None = None,
+        timeout: float | None = None,
+        excitation: Record | None = None,
+    ) -> None:
+        super().__init__(naming, timeout, None)
+        self.vectorized = vectorized
+        self.block = block or (_VECTORIZED_BLOCK if vectorized else 1)
+        self._block_is_open = block is None and not vectorized
+        self._origin = _Origin(source)
+        if self._origin.function is not None:
+            self._signature = Signature.of(self._origin.function)
+        else:
+            with borrowed(self._origin.recipe) as child:
+                self._signature = child.signature
+        required = dict(self._signature.required)
+        if "excitation" in required:
+            required = {name: required[name] for name in required if name not in _EXCITATION}
+        self._required = required
+        if not self._signature.takes_any:
+            # The function keeps its own defaults, which need not be numbers.
+            self.accepted = {name: None if needed else np.nan for name, needed in required.items()}
+        if excitation is not None:
+            self._require_excitable()
+            self.excitation = excitation
+
+    def bind(self, names: Sequence[str], constants: Mapping[str, float] | None = None) -> Self:
+        given = [*names, *(constants or {})]
+        if unknown := [name for name in given if name not in (self.accepted or given)]:
+            raise InputError(
+                f"the model's function has no argument '{unknown[0]}'. "
+                f"{suggest(unknown[0], self._required)} "
+                "It is called with one keyword argument for each parameter."
+            )
+        for name, needed in self._required.items():
+            if needed and name not in given:
+                raise InputError(f"the model's function needs '{name}'. Add it to [parameters].")
+        bound = super().bind(names, constants)
+        bound.constants = dict(constants or {})
+        return bound
+
+    def probed(self, trials: Array) -> Self:
+        if self.excitation is None and self._signature.required.get("excitation"):
+            raise InputError("the model's function needs 'excitation'. Give model.ground_motion.")
+        probed = super().probed(trials)
+        if probed._block_is_open:
+            probed._choose_block()
+        return probed
+
+    def _choose_block(self) -> None:
+        """A plain function is called row by row in any block, so no result depends on this."""
+        assert self._proven is not None
+        if _QUICK_SECONDS < self._trial_seconds < _RETIMED_SECONDS:
+            with suppress(RunFailed):
+                self.run_once(self._proven)
+        self.block = _QUICK_BLOCK if self._trial_seconds <= _QUICK_SECONDS else 1
+        self._block_is_open = False
+
+    def excited_by(self, record: Record) -> Self:
+        self._require_excitable()
+        return self._under(record)
+
+    def _require_excitable(self) -> None:
+        signature = self._signature
+        if not signature.takes_any and not all(name in signature.required for name in _EXCITATION):
+            raise InputError(
+                "the model's function cannot be given an excitation. "
+                "Add the arguments 'excitation' (an array) and 'dt' (its step in s) to it."
+            )
+
+    @property
+    def _local(self) -> Caller | None:
+        """The caller, if the function runs in this process."""
+        if self._origin.function is None or self.timeout is not None:
+            return None
+        return Caller(self._origin.function, self.vectorized, self.excitation)
+
+    def run_once(self, values: dict[str, float]) -> Returned:
+        if (caller := self._local) is not None:
+            returned, self._trial_seconds = caller.trial(values, self.naming)
+            return returned
+        with borrowed(self._origin.recipe) as child:
+            child.prepare(self.vectorized, self.excitation, None)
+            answer = child.ask("trial", values, self.naming, timeout=self.timeout)
+        returned, self._trial_seconds = answer
+        return returned
+
+    def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:
+        results = np.empty((row_count(columns), *self.outputs.shape))
+        waiting = [(0, len(results))] if len(results) else []
+        while waiting:
+            start, stop = waiting.pop()
+            failures: dict[int, str] = {}
+            part = {name: column[start:stop] for name, column in columns.items()}
+            reached = start + self._fill(results[start:stop], part, failures)
+            if self.vectorized and failures and stop - start > 1:
+                # Halving finds the rows that really fail.
+                middle = (start + stop) // 2
+                waiting += [(middle, stop), (start, middle)]
+                continue
+            for row, reason in failures.items():
+                results[start + row], reasons[start + row] = np.nan, reason
+            if reached < stop:
+                waiting.append((reached, stop))
+        return results
+
+    def _fill(self, results: Array, columns: Columns, failures: dict[int, str]) -> int:
+        """Run the rows until one ends the process, and return how many were dealt with."""
+        if (caller := self._local) is not None:
+            caller.fill(results, columns, self.outputs, lambda row: None, failures.__setitem__)
+            return len(results)
+        with borrowed(self._origin.recipe) as child:
+            child.prepare(self.vectorized, self.excitation, self.outputs)
+            return child.fill(results, columns, self.timeout, failures)

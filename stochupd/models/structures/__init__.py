@@ -1,0 +1,1 @@
+"""The built-in structures, and linear structures from matrices."""

@@ -1,0 +1,186 @@
+"""Time histories of a linear structure, exact for an input that is linear between its points."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import expm
+
+from stochupd.core.arrays import Array
+from stochupd.core.errors import InputError
+from stochupd.models.record import Record
+from stochupd.models.simulator import Columns, Outputs, Simulator
+from stochupd.models.structures.linear import LinearStructure
+from stochupd.models.tally import Tally, count
+
+Quantity = Literal["displacement", "velocity", "acceleration", "relative_acceleration"]
+_UNITS = {"displacement": "m", "velocity": "m/s"}
+_BLOCK = 64
+_BLOCK_BYTES = 32 << 20
+# The imaginary part of f(x + ih) is h f'(x) with no subtraction, so h can be this small.
+_COMPLEX_STEP = 1e-40
+
+
+class Sensor(NamedTuple):
+    """Displacement and velocity are relative to the base; ``acceleration`` is absolute."""
+
+    quantity: Quantity
+    #: Counted from 0.
+    dof: int
+
+    def channel(self, dofs: int) -> str:
+        return self.quantity if dofs == 1 else f"{self.quantity}_{self.dof + 1}"
+
+
+class TimeHistory(Simulator):
+    """M ü + C u̇ + K u = −M r a(t) under a base acceleration, or P f(t) under forces.
+
+    ``loading`` ``(dof, input)`` is r or P. The initial displacements ``u0_1``, ... and velocities
+    ``v0_1``, ... are parameters like the structure's own, and zero by default.
+    """
+
+    def __init__(
+        self,
+        structure: LinearStructure,
+        sensors: Sequence[Sensor],
+        loading: Array,
+        excitation: Record | None,
+        *,
+        at_base: bool,
+    ) -> None:
+        self.structure, self.sensors = structure, tuple(sensors)
+        self.loading, self.at_base = loading, at_base
+        self.excitation_kind = "acceleration" if at_base else "force"
+        dofs, self.input_count = loading.shape
+        self.initial_state = tuple(f"{kind}0_{dof + 1}" for kind in "uv" for dof in range(dofs))
+        self.accepted = {**structure.nominal, **dict.fromkeys(self.initial_state, 0.0)}
+        self.parameter_units = {
+            name: "m" if name.startswith("u") else "m/s" for name in self.initial_state
+        }
+        self.outputs = Outputs(
+            tuple(sensor.channel(dofs) for sensor in sensors),
+            tuple(_UNITS.get(sensor.quantity, "m/s²") for sensor in sensors),
+            points=0,
+        )
+        if excitation is not None:
+            self._take(excitation)
+
+    def excited_by(self, record: Record) -> Self:
+        excited = copy.copy(self)
+        excited._take(record)
+        return excited
+
+    def probed(self, trials: Array) -> Self:
+        self._inputs()
+        return self
+
+    def matrices(self, columns: Columns) -> tuple[Array, Array, Array]:
+        """M, C and K, ``(n, dof, dof)`` each. They must be analytic in complex parameters."""
+        structure = self.structure
+        mass, stiffness = structure.mass.at(columns), structure.stiffness.at(columns)
+        damping = 0 * mass if structure.damping is None else structure.damping.at(columns)
+        return mass, damping, stiffness
+
+    def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:
+        return self.integrate(columns, reasons)[0]
+
+    def integrate(self, columns: Columns, reasons: dict[int, str]) -> tuple[Array, Array]:
+        from stochupd.models.structures.time_history_kernels import respond
+
+        inputs = self._inputs()
+        with np.errstate(all="ignore"):
+            mass, damping, stiffness = self.matrices(columns)
+            unsound = _unsound(mass, damping, stiffness)
+            mass[list(unsound)] = np.eye(len(self.loading))
+            damping[list(unsound)] = stiffness[list(unsound)] = 0.0
+            systems = self._discretise(mass, damping, stiffness)
+        starts = np.column_stack([columns[name] for name in self.initial_state])
+        signals = np.empty((len(starts), *self.outputs.shape))
+        ends = respond(systems, starts, inputs, signals)
+        signals[list(unsound)] = np.nan
+        reasons |= unsound
+        return signals, ends
+
+    def sensitivities(self, parameters: Array, state: Array) -> tuple[Array, Array]:
+        from stochupd.models.structures.time_history_kernels import respond_with_sensitivities
+
+        size = len(parameters)
+        stepped = parameters + 1j * _COMPLEX_STEP * np.eye(size)
+        columns = {name: np.full(size, value) for name, value in self.constants.items()}
+        columns |= dict(zip(self.parameters, stepped.T, strict=True))
+        count(Tally(1))
+        with np.errstate(all="ignore"):
+            matrices = self.matrices(columns)
+            if _unsound(*(matrix[:1].real for matrix in matrices)):
+                derivatives = np.full((*self.outputs.shape, size + len(state)), np.nan)
+                return derivatives[..., 0], derivatives
+            systems = self._discretise(*matrices)
+        slopes = np.ascontiguousarray(np.moveaxis(systems.imag, 0, -1)) / _COMPLEX_STEP
+        return respond_with_sensitivities(
+            np.ascontiguousarray(systems[0].real), slopes, np.array(state), self._inputs()
+        )
+
+    def _take(self, record: Record) -> None:
+        given = 1 if record.values.ndim == 1 else record.values.shape[1]
+        if given != (needed := self.input_count):
+            kind = "base acceleration" if self.at_base else "force"
+            raise InputError(
+                f"the model takes {needed} {kind} signal(s), but the excitation has {given}. "
+                "Give a column for each, or change model.response.forces."
+            )
+        self.excitation = record
+        self.outputs = replace(self.outputs, points=len(record.values), dt=record.dt)
+        numbers = len(self.sensors) * len(record.values) + 8 * len(self.initial_state) ** 2
+        self.block = int(np.clip(_BLOCK_BYTES // (8 * numbers), 1, _BLOCK))
+
+    def _inputs(self) -> Array:
+        if self.excitation is None:
+            raise InputError(
+                "the model has no excitation. Give one in [model], as in "
+                'ground_motion = { file = "record.AT2" }.'
+            )
+        values = self.excitation.values
+        return np.ascontiguousarray(values.reshape(len(values), -1), dtype=float)
+
+    def _discretise(self, mass: Array, damping: Array, stiffness: Array) -> Array:
+        """The kernels' ``system`` of each row, from one matrix exponential (Van Loan's method)."""
+        runs, (dofs, width), dt = len(mass), self.loading.shape, self.outputs.dt or 0.0
+        states = 2 * dofs
+        size = states + 2 * width
+        loading = np.broadcast_to(self.loading, (runs, dofs, width))
+        restoring = -np.linalg.solve(mass, np.concatenate([stiffness, damping], axis=2))
+        driving = -loading if self.at_base else np.linalg.solve(mass, loading)
+        # The rates of (u, u̇, input, change of the input over the step).
+        rates = np.zeros((runs, size, size), np.result_type(restoring, driving))
+        rates[:, :dofs, dofs:states] = np.eye(dofs)
+        rates[:, dofs:states, :states] = restoring
+        rates[:, dofs:states, states:-width] = driving
+        rates[:, states:-width, -width:] = np.eye(width) / dt
+        systems = np.zeros((runs, states + len(self.sensors), size), rates.dtype)
+        systems[:, :states] = expm(rates * dt)[:, :states]
+        systems[:, :states, states:-width] -= systems[:, :states, -width:]
+        for row, (quantity, dof) in enumerate(self.sensors, states):
+            if quantity in _UNITS:
+                systems[:, row, dof if quantity == "displacement" else dofs + dof] = 1.0
+                continue
+            systems[:, row] = rates[:, dofs + dof]
+            if quantity == "acceleration" and self.at_base:
+                systems[:, row, states:-width] = 0.0
+        return systems
+
+
+def _unsound(mass: Array, damping: Array, stiffness: Array) -> dict[int, str]:
+    """The rows that are no structure, with the reason."""
+    finite = np.asarray(np.isfinite(mass + damping + stiffness).all(axis=(1, 2)))
+    masses, stiffnesses = (
+        np.linalg.eigvalsh(np.where(finite[:, None, None], matrix, 0.0))
+        for matrix in (mass, stiffness)
+    )
+    faults = {
+        "the stiffness is negative": stiffnesses[:, 0] < -1e-9 * stiffnesses[:, -1],
+        "a degree of freedom has no positive mass": masses[:, 0] <= 1e-14 * masses[:, -1],
+        "the matrices are not finite": ~finite,
+    }
+    return {int(row): reason for reason, rows in faults.items() for row in np.flatnonzero(rows)}

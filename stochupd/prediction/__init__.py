@@ -1,0 +1,1 @@
+"""A result pushed through a model."""

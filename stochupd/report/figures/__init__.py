@@ -1,0 +1,1 @@
+"""The figures. Each is drawn from a store alone."""

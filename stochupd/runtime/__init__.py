@@ -1,0 +1,1 @@
+"""What every method runs in: checkpointed steps, fan-outs, progress and ensembles."""

@@ -1,1 +1,0 @@
-"""Transitional Markov chain Monte Carlo. Arrays in, arrays out."""
