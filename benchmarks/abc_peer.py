@@ -30,7 +30,7 @@ def with_pyabc(study: object, runs: int) -> tuple[dict[str, float], int]:
     logging.getLogger("ABC").setLevel(logging.ERROR)
     np.random.seed(1)  # noqa: NPY002 (pyABC draws from the global stream)
     [family] = study.classes.candidates().values()
-    observed = study.model(study.source.draws)[..., None]
+    observed = study.model(study.synthetic.rows)[..., None]
     grid = Grid.fixed(observed, default_bins(observed.shape[1]))
     uniforms = sobol(SAMPLES, len(family.names), stream(1, "common random numbers"))
     names = list(family.priors)
@@ -70,7 +70,7 @@ def with_pyabc(study: object, runs: int) -> tuple[dict[str, float], int]:
 
 def main() -> None:
     study = build_study(stochupd.Campaign.load(WORKFLOWS / "spring_mass.toml"))
-    draws, names, rows = study.source.draws, list(study.model.parameters), []
+    draws, names, rows = study.synthetic.rows, list(study.model.parameters), []
 
     def add(label: str, means: dict[str, float], runs: int, started: float) -> None:
         errors = [float(f"{error:.2g}") for error in worst_errors(means, draws, names)]

@@ -12,9 +12,8 @@ from scipy.io import savemat
 
 from benchmarks.common import show
 from stochupd.campaign.motion import MotionTable
-from stochupd.campaign.observations import ObservationsTable
 from stochupd.models.simulator import Outputs
-from tests.io.files import csmip, esm, jma, knet, peer, save, shaking, wrapped
+from tests.io.files import csmip, esm, jma, knet, peer, read_observations, save, shaking, wrapped
 
 #: Two minutes at 100 Hz, and a long campaign of tests.
 POINTS = 12_000
@@ -35,7 +34,7 @@ def record(text: Callable[[np.ndarray], str], **keys: object) -> Callable[[Path,
 def tests(write: Callable[[Path, np.ndarray], Path]) -> Callable[[Path, int], Reader]:
     def prepare(folder: Path, factor: int) -> Reader:
         path = write(folder, 10 + shaking(4 * factor * TESTS).reshape(-1, 4))
-        return lambda: ObservationsTable(file=path).read(MODES)
+        return lambda: read_observations(MODES, file=path)
 
     return prepare
 
@@ -71,7 +70,7 @@ def signal_folder(folder: Path, factor: int) -> Reader:
     text = with_times(shaking(POINTS))
     for number in range(3 * factor):
         save(folder, text, f"test{number}.txt")
-    return lambda: ObservationsTable(file=folder).read(Outputs(("a",), ("",), 4_000, 0.01))
+    return lambda: read_observations(Outputs(("a",), ("",), 4_000, 0.01), file=folder)
 
 
 PLAIN = {"units": "g", "dt": 0.01}

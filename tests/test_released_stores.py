@@ -60,9 +60,11 @@ def test_an_unfinished_store_resumes_without_repeating_a_step(name, tmp_path, mo
     save = Checkpoints.save
     monkeypatch.setattr(Checkpoints, "save", lambda *step: (computed.append(step[1]), save(*step)))
     result = stochupd.run(CAMPAIGNS[name](), store, workers=0)
-    assert computed == []
+    # Format 1 made a manifold's synthetic observations outside any step, and did not count the run.
+    assert computed == ["synthetic"] * (name == "manifold")
     released = stochupd.open(unpacked(name, tmp_path))
-    assert result.summary()["simulator_runs"] == released.summary()["simulator_runs"]
+    runs = released.summary()["simulator_runs"] + len(computed)
+    assert result.summary()["simulator_runs"] == runs
     assert set(result.tree.children) == set(released.tree.children) - {"prediction"}
     assert_same_answer(result, released, within=0.01)
 

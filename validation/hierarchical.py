@@ -8,11 +8,10 @@ import stochupd
 from stochupd.commands.campaign import tables_of
 from stochupd.core.arrays import stream
 from stochupd.io.tables import read_table
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.hierarchical.descent import descend_from
-from stochupd.methods.hierarchical.laplace import approximate
-from stochupd.methods.hierarchical.misfit import misfit_of
-from stochupd.methods.hierarchical.population import draw_parameters
-from stochupd.methods.hierarchical.segments import Segment
+from stochupd.methods.hierarchical.estimate import approximate
+from stochupd.methods.hierarchical.objective import objective_of
 from stochupd.models.motions import white_noise
 from stochupd.models.record import Record
 from validation.common import WORKFLOWS, finished, print_table, real_data
@@ -79,9 +78,9 @@ def frame() -> None:
     print_table(title, ["quantity", "MAP", "hidden draws", "paper's Table 2"], rows)
 
     tables = tables_of(stochupd.Campaign.load(WORKFLOWS / "hierarchical_frame.toml", everywhere))
-    true = tables.study().data
-    drawn = draw_parameters(true.truth, true.allowed, NEW_RESPONSES, stream(7, "new responses"))
-    responses = true.model.excited_by(record)(drawn)
+    many = tables.observations.synthetic.model_copy(update={"segments": NEW_RESPONSES})
+    _, true = many.planned(tables.study().model, seed=7)
+    responses = true.model.excited_by(record)(true.rows)
     # The one measured channel is the last. Its new responses carry the sensor's noise too.
     noise = stream(7, "noise").standard_normal(responses[:, -1].shape)
     responses[:, -1] += true.noise * responses[:, -1].std() * noise
@@ -110,9 +109,10 @@ def single_fit(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """One fit of all of ``known``: the mean and deviation of its prediction, and its error's."""
     study = tables_of(campaign).study()
-    whole = Segment("whole", Record(known[:, 0], SILVERBOX_DT), known[None, :, 1])
-    misfit = misfit_of(study.model.bind(study.unknowns.names), study.unknowns, whole)
-    fit = approximate(misfit, descend_from(misfit, start))
+    model = study.model.excited_by(Record(known[:, 0], SILVERBOX_DT))
+    whole = Experiment("whole", model.outputs, known[None, None, :, 1], model.excitation)
+    objective = objective_of(model.bind(study.unknowns.names), study.unknowns, whole)
+    fit = approximate(objective, descend_from(objective, start))
     rows = stream(1, "single").multivariate_normal(fit["point"][:3], fit["covariance"], 200)
     responses = study.model.excited_by(new)(rows)[:, 0]
     return responses.mean(axis=0), responses.std(axis=0), float(fit["error_sd"][0])

@@ -42,8 +42,9 @@ def bridge_campaign(model_class: str, record: Path, *overrides: str) -> stochupd
 
 def sample_same_posterior(campaign: stochupd.Campaign, chains: int) -> Any:
     """Eq. 1 under the workflows' priors, by ``chains`` runs of TMCMC at its default size."""
-    fit = tables_of(campaign).study().fit
-    model, observed = fit.model, fit.observed
+    model = tables_of(campaign).study().model
+    with finished(campaign) as result:
+        observed = result.tree["observed_data"]["signals"].to_numpy()
 
     def log_likelihood(rows: Array) -> Array:
         errors = np.mean(np.square(model(rows) - observed), axis=(1, 2))

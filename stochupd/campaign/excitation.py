@@ -6,9 +6,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
 from stochupd.campaign.motion import MotionTable
-from stochupd.campaign.observations import Numbers
 from stochupd.core.errors import InputError
-from stochupd.core.table import as_list
+from stochupd.core.table import Numbers, as_list
 from stochupd.models.record import Record
 from stochupd.models.simulator import Simulator
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from stochupd.campaign.function_hash import hash_function
 from stochupd.campaign.models.base import ModelTable
-from stochupd.campaign.tables import MethodTables
+from stochupd.campaign.tables import CampaignTables
 from stochupd.core.errors import InputError
 from stochupd.core.table import Table
 
@@ -148,7 +148,7 @@ def is_hash(entry: Any) -> bool:
     return str(entry).startswith(("sha256:", "['sha256:", "<"))
 
 
-def describe(tables: MethodTables) -> tuple[Identity, dict[str, Any]]:
+def describe(tables: CampaignTables) -> tuple[Identity, dict[str, Any]]:
     """A campaign's identity, and the store's root attributes that describe the campaign."""
     hashes: dict[str, str] = {}
 

@@ -1,39 +1,37 @@
-"""The ``[observations]`` table."""
+"""The ``[observations]`` table of every method, and the experiments that it describes."""
 
-from dataclasses import dataclass
+from collections import Counter
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+    model_validator,
+)
 
 from stochupd.campaign.data_file import DataFileTable
-from stochupd.core.arrays import Array
+from stochupd.campaign.excitation import ColumnList, ExcitationTable, is_force
 from stochupd.core.errors import InputError
-from stochupd.core.table import InputPath, as_list
-from stochupd.io.observations.reader import ObservationReader
-from stochupd.models.simulator import Outputs
+from stochupd.core.limits import MAX_SEGMENTS
+from stochupd.core.table import InputPath, Numbers, as_list
+from stochupd.io.kinds import Kind, kind_of
+from stochupd.io.motions.reader import read_source
+from stochupd.io.observations.modes import read_modes
+from stochupd.io.observations.reader import ObservationReader, ReadingOptions
+from stochupd.io.observations.records import RecordReader
+from stochupd.io.observations.sources import as_table, files_of_tests
+from stochupd.io.tables import NumericTable
+from stochupd.likelihoods.experiment import Experiment
+from stochupd.models.record import Record
+from stochupd.models.simulator import Outputs, Simulator
 
 _FOR_SIGNALS = ("dt", "start", "remove_mean")
-
-
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """``values`` ``(sample, channel[, time])``, in the model's order and on its time grid."""
-
-    values: Array
-    notes: list[str]
-
-
-def _numbers(given: Any) -> Array:
-    if hasattr(given, "columns"):
-        raise ValueError("a data frame's names would be lost. Give frame[[names]].to_numpy().")
-    try:
-        values = np.array(given, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise ValueError("give numbers, with as many in each row: [[1, 2], [3, 4]].") from None
-    if not values.size:
-        raise ValueError("there are no numbers in it.")
-    return values
+_FOR_RECORDS = ("name", "excitation", "excitation_units", "free_vibration", "end", "records")
 
 
 def _columns(given: Any) -> Any:
@@ -45,16 +43,20 @@ def _columns(given: Any) -> Any:
     return columns
 
 
-Numbers = Annotated[np.ndarray, BeforeValidator(_numbers)]
+def _table_or_columns(given: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, dict):
+        return ExcitationTable.model_validate(given, context=info.context)
+    return given
 
 
-class ObservationsTable(DataFileTable):
+class ExperimentTable(DataFileTable):
     """What was measured."""
 
     file: InputPath | None = None
     """A table, an array file, a NetCDF or Zarr dataset, or a folder with a file for each test."""
     values: Numbers | None = None
-    """The numbers themselves, instead of a file: a row for each test."""
+    """The numbers themselves, instead of a file: a row for each test, or for a record a row for
+    each time."""
     columns: (
         Annotated[
             list[PositiveInt | str] | dict[str, PositiveInt | str] | Literal["all"],
@@ -69,53 +71,162 @@ class ObservationsTable(DataFileTable):
     """The units of the measurements, one for all or one for each output, to have them converted
     to the model's."""
     drop_missing: bool = False
-    """Leave out the tests that have a missing value, instead of refusing the file."""
+    """Leave out the tests or segments that have a missing value, instead of refusing the file."""
     dt: PositiveFloat | None = None
     """The time step of measured signals in s, where the file does not state it."""
     start: float | None = None
     """The time in the measured signals, in s, at which the model's time is zero. Default: that
-    of their first value."""
+    of their first value. For a record it counts from that first value."""
     remove_mean: bool = False
     """Subtract its mean from each measured signal."""
+    name: str | None = None
+    """For a record: what messages and the store call it. Default: its file's name."""
+    excitation: (
+        Annotated[ExcitationTable | ColumnList, BeforeValidator(_table_or_columns)] | None
+    ) = None
+    """For a record: the column of the excitation (a list for several forces), or a record of its
+    own as in { file = "base.AT2" }. Default: the model's own ground_motion or force."""
+    excitation_units: str | None = None
+    """The units of that column, where the file does not state them. Default: SI."""
+    free_vibration: bool | None = None
+    """For a record: there is no excitation, and the structure rings down from its initial state."""
+    end: PositiveFloat | None = None
+    """For a record: leave out what comes after this time, in s from the first value."""
+
+    def given_keys(self) -> dict[str, Any]:
+        """The keys of this class that are not at their default, with their values."""
+        fields = type(self).model_fields
+        values = {key: getattr(self, key) for key in ExperimentTable.model_fields}
+        return {
+            key: value
+            for key, value in values.items()
+            if isinstance(value, np.ndarray) or value != fields[key].default
+        }
+
+    @property
+    def reading(self) -> ReadingOptions:
+        return ReadingOptions(*(getattr(self, key) for key in ReadingOptions._fields))
+
+    def readers(self, model: Simulator, notes: list[str]) -> list[RecordReader]:
+        """A reader for each of its records, with the excitation read."""
+        if self.free_vibration and self.excitation is not None:
+            raise InputError("observations: give excitation or free_vibration, not both.")
+        if self.file is None:
+            if self.values is None or self.values.ndim > 2:
+                raise InputError("observations: a record needs file, or values with two axes.")
+            values = self.values.reshape(len(self.values), -1)
+            place = Path(self.name or "observations.values")
+            table = NumericTable.nameless(place, np.where(np.isinf(values), np.nan, values))
+            return [self._reader(self.name or "record", table, model, notes)]
+        is_folder, readers = kind_of(self.file) is Kind.FOLDER, []
+        for file in files_of_tests(self.file, notes) if is_folder else [self.file]:
+            table = as_table(file, read_source(file, self.table_options))
+            name = f"{self.name} {file.name}" if self.name and is_folder else self.name or file.name
+            readers.append(self._reader(name, table, model, notes))
+        return readers
+
+    def _reader(
+        self, name: str, table: NumericTable, model: Simulator, notes: list[str]
+    ) -> RecordReader:
+        notes.extend(table.notes)
+        excitation: Record | list[str | int] | int
+        if isinstance(self.excitation, ExcitationTable):
+            excitation = self.excitation.record_as(is_force(model))
+        elif self.free_vibration:
+            excitation = model.input_count
+        elif (given := self.excitation or model.excitation) is not None:
+            excitation = given
+        else:
+            raise InputError(
+                f"{table.path}: say which column is the excitation, as in observations.excitation "
+                '= "base", or give its own file, as in { file = "base.AT2" }. If there is none, '
+                "set free_vibration = true."
+            )
+        return RecordReader(name, table, excitation, is_force(model), self.reading, notes)
+
+
+class RecordTable(ExperimentTable):
+    """An excitation, and the response that was measured at the same times."""
+
+    drop_missing: bool | None = None  # type: ignore[assignment]
+    """Leave out the segments that have a gap, instead of refusing the record."""
+    remove_mean: bool | None = None  # type: ignore[assignment]
+    """Subtract from each signal its mean between start and end."""
+
+
+class ObservationsTable(ExperimentTable):
+    """Each method's own class adds the table ``synthetic``."""
+
+    frequencies: list[PositiveFloat] | str | None = None
+    """For method parameters: measured natural frequencies in Hz, or the name of their array in
+    file."""
+    shapes: list[list[float]] | str | None = None
+    """Their mode shapes at the model's sensors, at any scale: a list for each mode, or the name
+    of a matrix in file that has a column for each mode."""
+    records: list[RecordTable] | None = Field(None, min_length=1, max_length=MAX_SEGMENTS)
+    """For method hierarchical: records that differ in their keys, as [[observations.records]]. A
+    key that a record leaves out is taken from [observations]."""
+    synthetic: Any = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.given:
-            self.one_of("file", "values")
+        from_file = isinstance(self.frequencies, str) or isinstance(self.shapes, str)
+        if from_file and self.file is None:
+            raise ValueError(
+                "frequencies and shapes name arrays, so give the file that holds them."
+            )
+        if self.shapes is not None and self.frequencies is None:
+            raise ValueError("give the frequencies that go with the shapes.")
+        if self.frequencies is not None:
+            self.one_of("values", "records", "frequencies", *([] if from_file else ["file"]))
+            for key in self.given_keys().keys() - {"file"}:
+                raise ValueError(f"{key} does not apply to frequencies and shapes. Remove it.")
+        elif self.is_measured:
+            self.one_of("file", "values", "records")
+        elif self.synthetic is None:
+            raise ValueError("give file, values or a synthetic table.")
+        for record in self.records or ():
+            record.one_of("file", "values")
         return self
 
     @property
-    def given(self) -> bool:
-        return self.file is not None or self.values is not None
+    def is_measured(self) -> bool:
+        """Whether measurements are given. They take the place of a synthetic table."""
+        sources = (self.file, self.values, self.records, self.frequencies)
+        return any(source is not None for source in sources)
 
-    def read(self, outputs: Outputs) -> Observed:
-        """The measurements of ``outputs``, with notes on all that was done to them."""
-        self._require_fitting_keys(outputs)
-        reader = ObservationReader(
-            outputs,
-            None if isinstance(self.columns, str) else self.columns,
-            column_per_test=self.columns == "all",
-            units=self.units,
-            drop_missing=self.drop_missing,
-            dt=self.dt,
-            start=self.start,
-            remove_mean=self.remove_mean,
-        )
-        if self.file is not None:
-            return Observed(reader.from_path(self.file, self.table_options), reader.notes)
-        if self.values is None:
-            raise InputError("observations: give the measurements as file or as values.")
-        return Observed(reader.from_values(self.values), reader.notes)
-
-    def _require_fitting_keys(self, outputs: Outputs) -> None:
+    def tests(self, outputs: Outputs, notes: list[str], *, modal: bool = False) -> list[Experiment]:
+        """The measurements of ``outputs``, under the model's own input."""
+        for key in (key for key in _FOR_RECORDS if getattr(self, key) is not None):
+            raise InputError(f'observations.{key} is for records, with method = "hierarchical".')
+        if self.frequencies is not None:
+            if not modal:
+                raise InputError('observations.frequencies is for method = "parameters".')
+            return [read_modes(self.file, self.frequencies, self.shapes, outputs)]
         if self.columns == "all" and not (outputs.are_signals and len(outputs.channels) == 1):
             raise InputError(
                 'observations.columns: "all" takes each column as a test, which suits only a '
                 "model with one signal. List a column for each output, or leave the key out."
             )
-        for key in () if outputs.are_signals else _FOR_SIGNALS:
-            if getattr(self, key):
-                raise InputError(
-                    f"observations.{key} is for signals, but the model gives single numbers. "
-                    "Remove it."
-                )
+        for key in (key for key in _FOR_SIGNALS if getattr(self, key) and not outputs.are_signals):
+            raise InputError(
+                f"observations.{key} is for signals, but the model gives single numbers. Remove it."
+            )
+        reader = ObservationReader(outputs, self.reading)
+        if self.file is not None:
+            values = reader.from_path(self.file, self.table_options)
+        else:
+            values = reader.from_values(np.asarray(self.values))
+        notes.extend(reader.notes)
+        return [Experiment("observations", outputs, values)]
+
+    def record_readers(self, model: Simulator, notes: list[str]) -> list[RecordReader]:
+        """A reader for each record, all with names of their own."""
+        if self.frequencies is not None:
+            raise InputError('observations.frequencies is for method = "parameters".')
+        tables = [self.model_copy(update=one.given_keys()) for one in self.records or ()] or [self]
+        readers = [reader for table in tables for reader in table.readers(model, notes)]
+        repeats = Counter(reader.name for reader in readers)
+        for number, reader in enumerate(readers, 1):
+            reader.name += f" ({number})" * (repeats[reader.name] > 1)
+        return readers

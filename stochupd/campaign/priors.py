@@ -7,9 +7,11 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PositiveFloat, model_validator
 from scipy import stats
 
+from stochupd.campaign.models.base import ModelTable
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_PARAMETERS
 from stochupd.core.table import Interval, NumberIsConstant, ParameterName, Table
+from stochupd.distributions.priors import Prior
 from stochupd.models.simulator import Simulator
 
 
@@ -126,14 +128,20 @@ def constants_of(parameters: Mapping[str, Any]) -> dict[str, float]:
     return {name: one.constant for name, one in parameters.items() if one.constant is not None}
 
 
-def distributions_of(parameters: Mapping[str, PriorTable]) -> dict[str, Any]:
-    """The priors of those that are not constants, of which there must be one."""
+def bound_model(table: ModelTable, parameters: Mapping[str, Any]) -> Simulator:
+    """The model with the constants of ``[parameters]``, bound to its other entries."""
+    constants = constants_of(parameters)
+    return table.simulator().bind([name for name in parameters if name not in constants], constants)
+
+
+def prior_of(parameters: Mapping[str, PriorTable]) -> Prior:
+    """The prior of those that are not constants, of which there must be one."""
     priors = {name: one.distribution() for name, one in parameters.items() if one.constant is None}
     if not priors:
         raise InputError(
             "parameters: all are constants. Give one a prior, as in { uniform = [0, 1] }."
         )
-    return priors
+    return Prior(priors)
 
 
 def units_of(parameters: Mapping[str, Any], model: Simulator) -> dict[str, str]:

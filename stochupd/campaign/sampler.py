@@ -14,7 +14,7 @@ class SamplerTable(Table):
 
     preset: Preset | None = None
     """The default, "adaptive", needs no tuning. "ching_chen" is the published sampler, for
-    comparison: one random-walk move a stage at scale 0.2, the rule "cov" and no last pass."""
+    comparison: one random-walk move a stage at scale 0.2, the rule "cov" and no bridge sampling."""
     particles: int | None = Field(None, ge=MIN_PARTICLES, le=MAX_PARTICLES)
     """Particles in a chain, and so its posterior draws. Default: 1,000."""
     chains: int | None = Field(None, ge=1, le=MAX_CHAINS)
@@ -27,7 +27,7 @@ class SamplerTable(Table):
     max_moves: int | None = Field(None, ge=1, le=MAX_MOVES)
     """The most moves in a stage, where their number is not fixed. Default: 40."""
     refine_evidence: bool | None = None
-    """Whether a last pass of bridge sampling refines the evidence. Default: true."""
+    """Whether bridge sampling refines the evidence. Default: true."""
     max_evaluations: PositiveInt | None = None
     """Stop, resumably, rather than evaluate a posterior's likelihood more often than this."""
     max_seconds: PositiveFloat | None = None

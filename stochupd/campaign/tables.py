@@ -3,23 +3,20 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+import xarray as xr
 from pydantic import Field
 
 from stochupd.campaign.models.choice import AnyModel
 from stochupd.core.table import Table
 from stochupd.execution.settings import ClusterTable
+from stochupd.likelihoods.errors import ErrorModel
 from stochupd.models.simulator import Outputs
 from stochupd.runtime.study import Study
 
-if TYPE_CHECKING:
-    from xarray import DataTree
 
-    from stochupd.likelihoods.prediction_error import PredictionError
-
-
-class MethodTables(Table):
+class CampaignTables(Table):
     method: str
     """One of distribution, parameters, hierarchical and manifold."""
     title: str = ""
@@ -43,6 +40,6 @@ class MethodTables(Table):
         """These tables with the model that a finished run has chosen, if it compared several."""
         return self
 
-    def prediction_error_of(self, tree: "DataTree", outputs: Outputs) -> "PredictionError | None":
+    def prediction_error_of(self, tree: xr.DataTree, outputs: Outputs) -> ErrorModel | None:
         """The error that predictions of ``outputs`` carry besides the parameters' spread."""
         return None

@@ -84,7 +84,7 @@ def _estimates_table(summary: Mapping[str, Any]) -> Table:
 
 
 def print_check(campaign: Path, check: "Check") -> None:
-    outputs, forecast = check.outputs, check.forecast
+    outputs, forecast = check.outputs, check.cost
     length = f", {outputs.points:,} points {outputs.dt:g} s apart" if outputs.are_signals else ""
     print(f"{campaign} is valid.")
     print(f"Model: {', '.join(check.parameters)} -> {', '.join(outputs.channels)}{length}")

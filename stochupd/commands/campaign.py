@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any, Self
 
 from stochupd.campaign.file import apply_overrides, validate
-from stochupd.campaign.tables import MethodTables
+from stochupd.campaign.tables import CampaignTables
 from stochupd.core.errors import InputError, suggest
 from stochupd.io.toml import read_toml
 
 METHODS = ("distribution", "parameters", "hierarchical", "manifold")
 
 
-def method_class(method: str) -> type[MethodTables]:
+def method_class(method: str) -> type[CampaignTables]:
     """The class ``MethodCampaign`` of the module ``method``, loaded only when it is needed."""
     module = import_module(f"stochupd.methods.{method}.campaign")
     return getattr(module, f"{method.title()}Campaign")
 
 
-def _validated(tables: dict[str, Any], folder: Path, source: str) -> MethodTables:
+def _validated(tables: dict[str, Any], folder: Path, source: str) -> CampaignTables:
     tables = {"method": "distribution", **tables}
     if (method := tables["method"]) not in METHODS:
         raise InputError(f"{source}: method: unknown '{method}'. {suggest(str(method), METHODS)}")
@@ -52,7 +52,7 @@ class Campaign:
         return f"<Campaign {self._source}: method {self._tables.method}>"
 
 
-def tables_of(campaign: Campaign) -> MethodTables:
+def tables_of(campaign: Campaign) -> CampaignTables:
     """A campaign's validated tables. Their classes are not part of the public interface."""
     return campaign._tables
 

@@ -10,7 +10,7 @@ from stochupd.commands.campaign import Campaign, tables_of
 from stochupd.commands.run import build_study
 from stochupd.models.simulator import Outputs
 from stochupd.models.tally import counting
-from stochupd.runtime.study import Forecast
+from stochupd.runtime.study import CostEstimate
 
 
 @dataclass(frozen=True)
@@ -18,19 +18,19 @@ class Check:
     parameters: tuple[str, ...]
     outputs: Outputs
     run_seconds: float
-    forecast: Forecast
+    cost: CostEstimate
     notes: list[str]
 
     @property
     def seconds(self) -> float:
-        return self.forecast.runs * self.run_seconds + self.forecast.other_seconds
+        return self.cost.runs * self.run_seconds + self.cost.other_seconds
 
 
 def check_campaign(campaign: Campaign) -> Check:
     describe(tables_of(campaign))  # Finds every input file.
     study = build_study(campaign)
-    model, forecast = study.model, study.forecast()
-    rows = np.tile(forecast.typical, (model.block, 1))
+    model, cost = study.model, study.estimate_cost()
+    rows = np.tile(cost.typical, (model.block, 1))
     if model.block > 1:
         model(rows[:1])  # Compilation is not part of a run's cost.
     started = time.perf_counter()
@@ -38,7 +38,7 @@ def check_campaign(campaign: Campaign) -> Check:
         model(rows)
     run_seconds = (time.perf_counter() - started) / len(rows)
     if tally.failures:
-        forecast.warnings.append(f"the model failed at typical values: {tally.failures[0]}")
-    forecast.warnings.extend(model.warnings)
-    notes = [*model.notes, *forecast.notes]
-    return Check(model.parameters, model.outputs, run_seconds, forecast, notes)
+        cost.warnings.append(f"the model failed at typical values: {tally.failures[0]}")
+    cost.warnings.extend(model.warnings)
+    notes = list(dict.fromkeys([*model.notes, *study.all_notes, *cost.notes]))
+    return Check(model.parameters, model.outputs, run_seconds, cost, notes)

@@ -106,10 +106,8 @@ def _compute(
 ) -> tuple[xr.Dataset, Path | None]:
     """Run the ensemble in a scratch store of its own, in ``folder``."""
     tree, tables = open_tree(store), setup.tables
-    rows, weights = setup.study.parameter_draws(
-        tree, int(request.samples), stream(tables.seed, "predict")
-    )
-    rows, weights = rows[weights > 0], weights[weights > 0] / weights.sum()
+    rows = setup.study.parameter_draws(tree, int(request.samples), stream(tables.seed, "predict"))
+    weights = np.full(len(rows), 1 / len(rows))
     model, rows = setup.model_for(rows)
     levels = np.unique(LEVELS if request.levels is None else request.levels)
     error = tables.prediction_error_of(tree, model.outputs)

@@ -16,7 +16,7 @@ from stochupd.campaign.excitation import ExcitationTable, is_force
 from stochupd.campaign.file import apply_overrides, validate
 from stochupd.campaign.identity import Identity, describe, is_hash
 from stochupd.campaign.priors import constants_of
-from stochupd.campaign.tables import MethodTables
+from stochupd.campaign.tables import CampaignTables
 from stochupd.commands.campaign import Campaign, method_class, tables_of
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
@@ -38,7 +38,7 @@ class _Changes(Table):
 class Setup:
     study: Study
     #: The campaign's tables with the overrides.
-    tables: MethodTables
+    tables: CampaignTables
     changes: _Changes
     rebuilds_model: bool
     warnings: list[str]
@@ -103,7 +103,7 @@ def set_up(store: Path, campaign: Campaign | None, input: Any, overrides: Sequen
     )
 
 
-def _stored_tables(store: Path, attributes: Mapping[str, Any]) -> MethodTables:
+def _stored_tables(store: Path, attributes: Mapping[str, Any]) -> CampaignTables:
     if "campaign" not in attributes:
         raise InputError(f"{store} holds no campaign, so there is nothing to predict with.")
     if held := re.search(r'"(\w+)": "<(?:function|array) ', json.dumps(attributes["campaign"])):
@@ -122,8 +122,8 @@ def _stored_tables(store: Path, attributes: Mapping[str, Any]) -> MethodTables:
 
 
 def _changed(
-    tables: MethodTables, input: Any, overrides: Sequence[str]
-) -> tuple[MethodTables, _Changes]:
+    tables: CampaignTables, input: Any, overrides: Sequence[str]
+) -> tuple[CampaignTables, _Changes]:
     """The tables with the overrides, and the overrides that are no part of a campaign."""
     own: dict[str, Any] = {}
     if isinstance(input, str | os.PathLike):

@@ -97,10 +97,8 @@ def run_campaign(
 
 def _carry_out(study: Study, context: Context) -> None:
     context.report("starting")
-    for note in study.model.notes:
-        context.note(note)
-    for warning in study.model.warnings:
-        context.warn(warning)
+    context.note(*study.model.notes, *study.all_notes)
+    context.warn(*study.model.warnings)
     try:
         findings = study.run(context)
     except (RunError, InputError) as error:
@@ -110,6 +108,9 @@ def _carry_out(study: Study, context: Context) -> None:
         raise
     if "estimates" not in findings:
         findings["estimates"] = posterior_estimates(context.store.read_group("posterior"))
+    if study.synthetic is not None:
+        truth = study.synthetic.truth
+        findings["truth"] = {name: truth[name] for name in findings["estimates"] if name in truth}
     context.report("finished", fraction=1.0)
     _conclude(context, findings)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
+from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.posterior import sample
 from stochupd.inference.tmcmc.repeats import p_box_area, r_hat
 from stochupd.inference.tmcmc.settings import Preset, Rule, SamplerSettings
@@ -91,9 +92,10 @@ def tmcmc(
         "max_seconds": max_seconds,
     }
     settings = SamplerSettings.of_preset({k: v for k, v in given.items() if v is not None}, {})
-    names = tuple(priors) if isinstance(priors, Mapping) else ()
+    prior = Prior(priors)
+    names = prior.names
     with _shared_out(CheckedLikelihood(log_likelihood, names), client) as evaluate:
-        found = sample(priors, evaluate, settings, int(seed))
+        found = sample(prior, evaluate, settings, int(seed))
     warnings = [*found.warnings, *found.bound_warnings]
     for message in warnings:
         warn(message, RuntimeWarning, stacklevel=2)

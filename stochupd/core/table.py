@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -108,6 +109,18 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
+def _numbers(given: Any) -> np.ndarray:
+    if hasattr(given, "columns"):
+        raise ValueError("a data frame's names would be lost. Give frame[[names]].to_numpy().")
+    try:
+        values = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise ValueError("give numbers, with as many in each row: [[1, 2], [3, 4]].") from None
+    if not values.size:
+        raise ValueError("there are no numbers in it.")
+    return values
+
+
 def _number_is_constant(given: Any) -> Any:
     return {"constant": given} if isinstance(given, int | float) else given
 
@@ -115,6 +128,7 @@ def _number_is_constant(given: Any) -> Any:
 #: A file or folder that the result depends on. Its hash is part of the campaign's identity.
 InputPath = Annotated[Path, AfterValidator(resolve_path)]
 Interval = Annotated[tuple[float, float], AfterValidator(_ordered)]
+Numbers = Annotated[np.ndarray, BeforeValidator(_numbers)]
 ParameterName = Annotated[str, AfterValidator(_name)]
 #: Annotates a parameter's table, so that ``m = 0.7`` stands for ``m = { constant = 0.7 }``.
 NumberIsConstant = BeforeValidator(_number_is_constant)

@@ -1,6 +1,6 @@
-"""Lists in messages."""
+"""Lists and values in messages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 _LONGEST_ITEM = 60
 
@@ -14,3 +14,9 @@ def first_few(texts: Sequence[str], total: int) -> str:
 def listing(items: Sequence[object], shown: int = 8) -> str:
     """The first ``shown`` of ``items``, each cut to a length that suits a message."""
     return first_few([str(item)[:_LONGEST_ITEM] for item in items[:shown]], len(items))
+
+
+def values_text(names: Iterable[str], values: Iterable[float], digits: int = 6) -> str:
+    """Such as "k = 1.5, m = 20". Values beyond the ``names`` are left out."""
+    pairs = zip(names, values, strict=False)
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in pairs)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stochupd.core.arrays import Array, Indices
+from stochupd.core.arrays import Array, Indices, Stored
 
 _MOST_POINTS = 4000
 _MOST_ITERATIONS = 15
@@ -23,8 +23,10 @@ def log_row_sums(logs: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianMixture:
+class GaussianMixture(Stored):
     """``weights`` ``(k,)``, which sum to 1, ``means`` ``(k, d)``, ``covariances`` ``(k, d, d)``."""
+
+    stored_as = ("weights", "means", "covariances")
 
     weights: Array
     means: Array

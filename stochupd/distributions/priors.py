@@ -1,9 +1,10 @@
-"""The joint prior of independent parameters."""
+"""The prior of named parameters, which every method uses."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
+from scipy import stats
 
 from stochupd.core.arrays import Array, sobol
 from stochupd.core.errors import InputError
@@ -38,7 +39,7 @@ def _quartiles(name: str, prior: Any) -> Array:
     return quartiles
 
 
-class JointPrior:
+class Prior:
     """Independent SciPy distributions, by name."""
 
     def __init__(self, priors: Mapping[str, Any]) -> None:
@@ -54,15 +55,37 @@ class JointPrior:
         self.spreads = (third - first) / (2 * _NORMAL_QUARTILE)
         self.lower, self.upper = np.array([one.support() for one in self.marginals], float).T
 
+    @classmethod
+    def uniform(cls, names: Sequence[str], lower: Array, upper: Array) -> Self:
+        return cls(dict(zip(names, map(stats.uniform, lower, upper - lower), strict=True)))
+
+    @property
+    def box(self) -> Array:
+        """The lower and upper bounds ``(2, d)``."""
+        return np.array([self.lower, self.upper])
+
+    def extended(self, others: Mapping[str, Any]) -> Self:
+        """This prior with further independent parameters after its own."""
+        return type(self)(dict(zip(self.names, self.marginals, strict=True)) | dict(others))
+
+    def quantiles(self, levels: Array) -> Array:
+        """The points ``(n, d)`` at which each marginal reaches its column of ``levels``."""
+        return np.column_stack(list(map(_quantile, self.marginals, levels.T)))
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """``(count, d)`` points that cover the prior evenly, in random order."""
-        levels = rng.permutation(sobol(count, len(self.names), rng)).T
-        points = np.column_stack(list(map(_quantile, self.marginals, levels)))
+        points = self.quantiles(rng.permutation(sobol(count, len(self.names), rng)))
         return np.clip(points, np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf))
 
-    def log_density(self, points: Array) -> Array:
-        """Of ``points`` ``(n, d)``. The bounds themselves count as outside."""
+    def marginal_log_densities(self, points: Array) -> Array:
+        """``(d, n)``, of ``points`` ``(n, d)``."""
         with np.errstate(all="ignore"):
-            total = sum(one.logpdf(x) for one, x in zip(self.marginals, points.T, strict=True))
-        inside = ((points > self.lower) & (points < self.upper)).all(axis=1)
-        return np.where(inside & np.isfinite(total), total, -np.inf)
+            pairs = zip(self.marginals, points.T, strict=True)
+            return np.array([marginal.logpdf(column) for marginal, column in pairs])
+
+    def log_density(self, points: Array) -> Array:
+        """``(n,)``, of ``points`` ``(n, d)``. The bounds themselves count as outside."""
+        with np.errstate(invalid="ignore"):
+            total = sum(self.marginal_log_densities(points))
+        within = ((points > self.lower) & (points < self.upper)).all(axis=1)
+        return np.where(within & np.isfinite(total), total, -np.inf)

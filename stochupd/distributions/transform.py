@@ -1,36 +1,51 @@
-"""The coordinates that proposals are made in."""
+"""Transforms between a prior's parameters and free coordinates, which have no units."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from stochupd.core.arrays import Array, Mask
-from stochupd.distributions.priors import JointPrior
+from stochupd.core.arrays import Array, Mask, sobol
+from stochupd.distributions.priors import Prior
 
-
-class Charted(NamedTuple):
-    coordinates: Array
-    #: ln |d coordinate / d parameter|, ``(n, d)`` like the coordinates.
-    log_slopes: Array
+_LOGARITHMIC = ("loguniform", "lognorm", "gamma")
+_LEVELS = (np.arange(4096) + 0.5) / 4096
+#: Where a prior without bounds is cut off.
+_TAIL = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
-    """Each parameter either standardised or, where ``unbounded`` ``(d,)``, freed of its bounds.
+class ParameterTransform:
+    """A coordinate is link((parameter − ``origin``) / ``scale``) / ``width``; ``(d,)`` each.
 
-    An interval is freed by the normal quantile and a half line by the logarithm, so uniform and
-    lognormal priors become normal. No prior's own quantile function is needed, which can cost
-    more than the likelihood.
+    The link is the normal quantile where ``probit``, the logarithm where ``logarithmic``, and the
+    identity elsewhere. No prior's own quantile function is needed, which can cost more than the
+    likelihood.
     """
 
-    prior: JointPrior
-    unbounded: Mask
+    origin: Array
+    scale: Array
+    probit: Mask
+    logarithmic: Mask
+    width: Array | float = 1.0
 
     @classmethod
-    def fit(cls, prior: JointPrior, points: Array, weights: Array) -> "Chart":
-        """The chart in which the weighted ``points`` are most nearly normal.
+    def unbounding(cls, prior: Prior, chosen: Mask) -> Self:
+        """Frees the ``chosen`` parameters of their bounds, and standardises the others.
+
+        Uniform and lognormal priors become normal.
+        """
+        lower, upper, medians = prior.lower, prior.upper, prior.medians
+        below, above = np.isfinite(lower) & chosen, np.isfinite(upper) & chosen
+        origin = np.where(below, lower, np.where(above, upper, medians))
+        scale = np.where(below | above, medians - origin, prior.spreads)
+        scale = np.where(below & above, upper - lower, scale)
+        return cls(origin, scale, probit=below & above, logarithmic=below ^ above)
+
+    @classmethod
+    def most_normal(cls, prior: Prior, points: Array, weights: Array) -> Self:
+        """The unbounding transform under which the weighted ``points`` are most nearly normal.
 
         Freeing a parameter suits one that fills its prior or spans decades, but it bends a ridge
         that was straight. So parameters change over, one at a time, while the fit improves.
@@ -38,8 +53,8 @@ class Chart:
         bounded = np.isfinite(prior.lower) | np.isfinite(prior.upper)
         dimension = len(bounded)
         if weights @ weights > 1 / (2 * dimension + 2):
-            return cls(prior, bounded)
-        both = [cls(prior, mask).forward(points) for mask in (bounded & False, bounded)]
+            return cls.unbounding(prior, bounded)
+        both = [cls.unbounding(prior, mask).forward(points) for mask in (bounded & False, bounded)]
         coordinates, log_slopes = map(np.hstack, zip(*both, strict=True))
         covariance = np.cov(coordinates.T, aweights=weights, ddof=0)
         scales = np.sqrt(covariance.diagonal()) + 1e-100
@@ -55,31 +70,78 @@ class Chart:
         mask = max(bounded, bounded & False, key=score)
         for flip in np.eye(dimension, dtype=bool)[bounded]:
             mask = max(mask, mask ^ flip, key=score)
-        return cls(prior, mask)
+        return cls.unbounding(prior, mask)
 
-    def _layout(self) -> tuple[Mask, Mask, Array, Array]:
-        """Which are freed intervals and half lines, and each parameter's origin and scale."""
-        lower, upper, medians = self.prior.lower, self.prior.upper, self.prior.medians
-        below, above = np.isfinite(lower) & self.unbounded, np.isfinite(upper) & self.unbounded
-        origin = np.where(below, lower, np.where(above, upper, medians))
-        scale = np.where(below | above, medians - origin, self.prior.spreads)
-        return below & above, below ^ above, origin, np.where(below & above, upper - lower, scale)
+    def forward(self, points: Array) -> tuple[Array, Array]:
+        """The coordinates of ``points`` ``(n, d)``, and ln |d coordinate / d parameter| of each.
 
-    def forward(self, points: Array) -> Charted:
-        """The coordinates of ``points`` ``(n, d)``. Those outside the prior get finite ones."""
-        interval, half_line, origin, scale = self._layout()
-        coordinates = (points - origin) / scale
-        log_slopes = np.zeros_like(points) - np.log(np.abs(scale))
-        freed = ndtri(np.clip(coordinates[:, interval], 1e-300, 1 - 1e-16))
-        coordinates[:, interval] = freed
-        log_slopes[:, interval] += (np.square(freed) + np.log(2 * np.pi)) / 2
-        coordinates[:, half_line] = np.log(np.maximum(coordinates[:, half_line], 1e-300))
-        log_slopes[:, half_line] -= coordinates[:, half_line]
-        return Charted(coordinates, log_slopes)
+        Points outside the prior get finite coordinates.
+        """
+        probit, logarithmic = self.probit, self.logarithmic
+        coordinates = (points - self.origin) / self.scale
+        log_slopes = np.zeros_like(points) - np.log(np.abs(self.scale * self.width))
+        freed = ndtri(np.clip(coordinates[:, probit], 1e-300, 1 - 1e-16))
+        coordinates[:, probit] = freed
+        log_slopes[:, probit] += (np.square(freed) + np.log(2 * np.pi)) / 2
+        coordinates[:, logarithmic] = np.log(np.maximum(coordinates[:, logarithmic], 1e-300))
+        log_slopes[:, logarithmic] -= coordinates[:, logarithmic]
+        return coordinates / self.width, log_slopes
 
     def backward(self, coordinates: Array) -> Array:
-        interval, half_line, origin, scale = self._layout()
-        standard = coordinates.copy()
-        standard[:, interval] = ndtr(coordinates[:, interval])
-        standard[:, half_line] = np.exp(np.minimum(coordinates[:, half_line], 300))
-        return origin + scale * standard
+        """The parameters at ``coordinates`` ``(..., d)``."""
+        linked = coordinates * self.width
+        linked[..., self.probit] = ndtr(linked[..., self.probit])
+        linked[..., self.logarithmic] = np.exp(np.minimum(linked[..., self.logarithmic], 300))
+        return self.origin + self.scale * linked
+
+
+class StandardisedPrior:
+    """A prior in coordinates in which each marginal has mean 0 and standard deviation 1.
+
+    A parameter whose prior is log-uniform, lognormal or gamma is taken by its logarithm. Lengths
+    and Hessians then mean the same for every parameter.
+    """
+
+    def __init__(self, prior: Prior) -> None:
+        self.prior, self.names, self.size = prior, prior.names, len(prior.names)
+        logarithmic = np.array([one.dist.name in _LOGARITHMIC for one in prior.marginals])
+        linked = prior.quantiles(np.outer(_LEVELS, np.ones(self.size)))
+        linked[:, logarithmic] = np.log(np.maximum(linked[:, logarithmic], 1e-300))
+        centre, deviation = linked.mean(axis=0), linked.std(axis=0)
+        self._transform = ParameterTransform(
+            origin=np.where(logarithmic, 0.0, centre),
+            scale=np.exp(centre * logarithmic),
+            probit=np.zeros(self.size, bool),
+            logarithmic=logarithmic,
+            width=deviation,
+        )
+        self.lower, self.upper = self._at(np.outer([_TAIL, 1 - _TAIL], np.ones(self.size)))
+        self._plateau = self._log_densities((linked[80:-80] - centre) / deviation).max(axis=0)
+
+    def parameters(self, points: Array) -> Array:
+        """The parameters' own values at ``points`` ``(..., d)``."""
+        return self._transform.backward(points)
+
+    def rates(self, point: Array) -> Array:
+        """The change of each parameter for a unit of its coordinate, ``(d,)``."""
+        return np.exp(-self._transform.forward(self.parameters(point[None]))[1][0])
+
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        """``(count, d)`` points that cover the prior evenly."""
+        return self._at(sobol(count, self.size, rng))
+
+    def log_prior(self, points: Array) -> Array:
+        """The prior's log density in these coordinates, ``(n,)``."""
+        return self._log_densities(points).sum(axis=1)
+
+    def capped_log_prior(self, points: Array) -> Array:
+        """As ``log_prior``, without the spikes that a beta prior may have at its bounds."""
+        return np.minimum(self._log_densities(points), self._plateau).sum(axis=1)
+
+    def _log_densities(self, points: Array) -> Array:
+        values = self.parameters(np.clip(points, self.lower, self.upper))
+        densities = self.prior.marginal_log_densities(values).T - self._transform.forward(values)[1]
+        return np.where((points >= self.lower) & (points <= self.upper), densities, -np.inf)
+
+    def _at(self, levels: Array) -> Array:
+        return self._transform.forward(self.prior.quantiles(levels))[0]

@@ -14,7 +14,7 @@ from stochupd.core.arrays import Array, Indices
 _MARGIN = 0.02
 # An axis with less spread than this, relative to its values, tells no sample from another.
 _FLAT = 1e-9
-_LOST = -1
+_OUTSIDE = -1
 
 
 def default_bins(channels: int) -> int:
@@ -33,7 +33,7 @@ class Grid:
     #: ``(window, channel)`` and ``(window, channel, axis)``: features to positions in bins.
     origin: Array
     axes: Array
-    #: For each axis, the node that follows ``node * bins + bin``, or ``_LOST``.
+    #: For each axis, the node that follows ``node * bins + bin``, or ``_OUTSIDE``.
     branches: tuple[Indices, ...]
     #: The first cell of each window, and the square root of each cell's observed mass.
     first_cells: Indices
@@ -77,8 +77,8 @@ class Grid:
         branches = []
         for bin_ in _positions(observed, origin, axes).astype(np.intp):
             taken, following = np.unique(node * bins + bin_, return_inverse=True)
-            # One more row, at the end, keeps a lost sample lost.
-            branch = np.full((node.max() + 2) * bins, _LOST)
+            # One more row, at the end, keeps outside what was outside.
+            branch = np.full((node.max() + 2) * bins, _OUTSIDE)
             branch[taken] = np.arange(len(taken))
             branches.append(branch)
             node = following.reshape(node.shape)
@@ -92,13 +92,13 @@ class Grid:
         for branch, position in zip(self.branches, positions, strict=True):
             inside = (position >= 0) & (position < self.bins)
             bin_ = np.where(inside, position, 0).astype(np.intp)
-            node = np.where(inside, branch[node * self.bins + bin_], _LOST)
+            node = np.where(inside, branch[node * self.bins + bin_], _OUTSIDE)
         return node
 
     def membership(self, features: Array) -> sparse.csr_array:
         """The ``(cell, sample)`` matrix that turns samples' weights into cells' masses."""
         cells = self.cells(features)
-        sample, window = np.nonzero(cells != _LOST)
+        sample, window = np.nonzero(cells != _OUTSIDE)
         shape = (len(self.observed_root), len(features))
         return sparse.csr_array((np.ones(len(sample)), (cells[sample, window], sample)), shape)
 
@@ -109,9 +109,9 @@ class Grid:
             return np.maximum(-np.log(overlap), 0.0)
 
     def distances(self, simulated: Array) -> Array:
-        """Each window's distance. Samples off the grid, and failed runs, are lost mass."""
+        """Each window's distance. Samples outside the grid, and failed runs, overlap nothing."""
         cells = self.cells(simulated)
-        counts = np.bincount(cells[cells != _LOST], minlength=len(self.observed_root))
+        counts = np.bincount(cells[cells != _OUTSIDE], minlength=len(self.observed_root))
         return self.distances_of_masses(counts / len(simulated))
 
 

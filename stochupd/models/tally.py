@@ -6,14 +6,15 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+from stochupd.core.wording import values_text
+
 
 class Failure(NamedTuple):
     parameters: dict[str, float]
     reason: str
 
     def __str__(self) -> str:
-        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items())
-        return f"{values}: {self.reason}"
+        return f"{values_text(self.parameters, self.parameters.values())}: {self.reason}"
 
 
 @dataclass

@@ -17,8 +17,9 @@ from stochupd.core.arrays import Array, Arrays
 from stochupd.core.errors import InputError, RunError
 from stochupd.io.store.datasets import output_attributes, output_coordinates, write_dataset
 from stochupd.io.store.signals import SignalArray
-from stochupd.likelihoods.prediction_error import PredictionError
+from stochupd.likelihoods.errors import ErrorModel
 from stochupd.models.simulator import Outputs, Simulator
+from stochupd.prediction.mixture import quantiles_with_error
 from stochupd.runtime.context import Context
 from stochupd.runtime.ensemble import inputs_dataset, simulate_draft
 from stochupd.runtime.estimates import weighted_quantiles
@@ -40,7 +41,7 @@ def reduce_samples(
     values: Array,
     weights: Array,
     levels: Array,
-    error: PredictionError | None = None,
+    error: ErrorModel | None = None,
     *,
     with_covariance: bool = True,
 ) -> Arrays:
@@ -57,7 +58,7 @@ def reduce_samples(
         by_time = np.ascontiguousarray(values[:, channel].T)
         variance[channel] = np.square(by_time - mean[channel, :, None]) @ weights + added[channel]
         if error is not None and added[channel] > 0:
-            quantiles[:, channel] = error.quantiles(channel, by_time, weights, levels)
+            quantiles[:, channel] = quantiles_with_error(error, channel, by_time, weights, levels)
         else:
             quantiles[:, channel] = _quantiles(by_time, weights, levels)
     found = {"mean": mean, "sd": np.sqrt(variance), "quantiles": quantiles}
@@ -76,10 +77,10 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
     return np.column_stack([weighted_quantiles(row, weights, levels) for row in values])
 
 
-def _living(values: Array, weights: Array) -> tuple[Array, Array]:
+def _finished(values: Array, weights: Array) -> tuple[Array, Array]:
     """The samples whose runs worked, and their weights scaled to sum to one."""
-    alive = np.isfinite(values.reshape(len(values), -1)[:, 0])
-    return (values if alive.all() else values[alive]), weights[alive] / weights[alive].sum()
+    worked = np.isfinite(values.reshape(len(values), -1)[:, 0])
+    return (values if worked.all() else values[worked]), weights[worked] / weights[worked].sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +88,13 @@ class _StretchReducer:
     signals: SignalArray
     weights: Array
     levels: Array
-    error: PredictionError | None
+    error: ErrorModel | None
     with_covariance: bool
 
     def __call__(self, stretch: slice) -> Arrays:
         values = self.signals.read(time=stretch)
         peak = np.maximum(values.max(axis=2), -values.min(axis=2))
-        values, weights = _living(values, self.weights)
+        values, weights = _finished(values, self.weights)
         return {"peak": peak} | reduce_samples(
             values, weights, self.levels, self.error, with_covariance=self.with_covariance
         )
@@ -105,7 +106,7 @@ def predict_draft(
     rows: Array,
     weights: Array,
     levels: Array,
-    error: PredictionError | None,
+    error: ErrorModel | None,
     *,
     keep: bool,
 ) -> tuple[xr.Dataset, Path | None]:
@@ -114,7 +115,7 @@ def predict_draft(
     context.report("simulating")
     if outputs.are_signals:
         _require_room(context.store.path, 8 * len(rows) * math.prod(outputs.shape))
-        draft = simulate_draft(context, "ensemble", model, rows)
+        draft = simulate_draft(context, "ensemble", model, rows, xr.Dataset())
         signals = SignalArray.plan(draft, len(rows), outputs, model.block)
         variables = _signal_statistics(context, signals, outputs, weights, levels, error)
         kept = draft / "signals" if keep else None
@@ -122,7 +123,7 @@ def predict_draft(
         values = context.step(
             "simulate", lambda: {"values": context.map_rows(model, rows, model.block, "predict")}
         )["values"]
-        _require_survivors(context, np.isfinite(values[:, 0]).sum())
+        _require_results(context, np.isfinite(values[:, 0]).sum())
         variables = _scalar_statistics(values, weights, levels, _fits_covariance(context, outputs))
         variables["outputs"] = (("sample", "channel"), values)
         kept = None
@@ -159,7 +160,7 @@ def _fits_covariance(context: Context, outputs: Outputs) -> bool:
 def _scalar_statistics(
     values: Array, weights: Array, levels: Array, with_covariance: bool
 ) -> dict[str, Any]:
-    values, weights = _living(values, weights)
+    values, weights = _finished(values, weights)
     found = reduce_samples(values[..., None], weights, levels, with_covariance=with_covariance)
     variables = {name: (_DIMENSIONS[name], one[..., 0]) for name, one in found.items()}
     distribution = _quantiles(values.T, weights, _PROBABILITIES)
@@ -172,9 +173,9 @@ def _signal_statistics(
     outputs: Outputs,
     weights: Array,
     levels: Array,
-    error: PredictionError | None,
+    error: ErrorModel | None,
 ) -> dict[str, Any]:
-    _require_survivors(context, np.isfinite(signals.read(time=slice(1))[:, 0, 0]).sum())
+    _require_results(context, np.isfinite(signals.read(time=slice(1))[:, 0, 0]).sum())
     channels, points = outputs.shape
     fitting = max(1, _STRETCH_BYTES // (8 * signals.samples * channels))
     # A power of two, so that no stretch straddles two of the array's chunks.
@@ -207,8 +208,8 @@ def _require_room(folder: Path, needed: int) -> None:
         )
 
 
-def _require_survivors(context: Context, survivors: int) -> None:
-    if not survivors:
+def _require_results(context: Context, results: int) -> None:
+    if not results:
         failures = context.runs_so_far.failures
         first = f" The first failure: {failures[0]}" if failures else ""
         raise RunError(f"the model gave no result for any of the samples.{first}")

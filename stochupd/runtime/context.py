@@ -82,21 +82,13 @@ class Context:
         self._fan_outs = 0
         self._step_tally = Tally()
         self._progress = Progress()
-        self._started = self._shown_at = time.monotonic()
+        #: When this run, or this resumption of it, began, on the monotonic clock.
+        self.started = self._shown_at = time.monotonic()
+        #: Whether the last step was read back from an earlier run.
+        self.replaying = False
         self._fresh_runs = 0
-        self._pace_from = (self._started, 0.0)
-        self._replaying = False
+        self._pace_from = (self.started, 0.0)
         executor.while_waiting = self._keep_up
-
-    @property
-    def started(self) -> float:
-        """When this run, or this resumption of it, began, on the monotonic clock."""
-        return self._started
-
-    @property
-    def replaying(self) -> bool:
-        """Whether the last step was read back from an earlier run."""
-        return self._replaying
 
     @property
     def runs_so_far(self) -> Tally:
@@ -109,7 +101,7 @@ class Context:
         if self._journal is not None:
             raise RuntimeError(f"step {name!r} was started inside another step")
         saved = self._checkpoints.load(name)
-        self._replaying = saved is not None
+        self.replaying = saved is not None
         if saved is not None:
             self.tally.add(Tally.from_json(saved[1]))
             return saved[0]
@@ -175,19 +167,17 @@ class Context:
         blocks = [rows[start : start + block] for start in range(0, max(len(rows), 1), block)]
         return np.concatenate(self.map(function, blocks, name))
 
-    def warn(self, message: str) -> None:
+    def warn(self, *messages: str) -> None:
         """Tell the user, in the summary, of something that puts the result in doubt."""
-        if message not in self.warnings:
-            self.warnings.append(message)
+        self.warnings[:] = dict.fromkeys([*self.warnings, *messages])
 
-    def note(self, message: str) -> None:
+    def note(self, *messages: str) -> None:
         """Tell the user, in the summary, what was chosen or found."""
-        if message not in self.notes:
-            self.notes.append(message)
+        self.notes[:] = dict.fromkeys([*self.notes, *messages])
 
     def report(self, activity: str, **figures: Any) -> None:
         """Show how far the run is. ``figures`` are fields of ``Progress``."""
-        if activity != self._progress.activity or self._replaying:
+        if activity != self._progress.activity or self.replaying:
             self._pace_from = (time.monotonic(), figures.get("fraction") or 0.0)
         self._progress = Progress(activity, **figures)
         if (fraction := self._progress.fraction) is not None:
@@ -205,12 +195,12 @@ class Context:
             self._show()
 
     def _show(self) -> None:
-        self._shown_at = time.monotonic()
+        self._shown_at, tally = time.monotonic(), self.runs_so_far
         progress = replace(
             self._progress,
-            runs=self.tally.runs + self._step_tally.runs,
-            failed_runs=len(self.tally.failures) + len(self._step_tally.failures),
-            runs_per_second=self._fresh_runs / max(self._shown_at - self._started, 1e-9),
+            runs=tally.runs,
+            failed_runs=len(tally.failures),
+            runs_per_second=self._fresh_runs / max(self._shown_at - self.started, 1e-9),
             workers=self.executor.workers,
             dashboard=self.executor.dashboard,
         )

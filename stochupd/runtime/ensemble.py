@@ -32,14 +32,13 @@ def inputs_dataset(model: Simulator, rows: Array) -> xr.Dataset:
 
 
 def simulate_draft(
-    context: Context, name: str, model: Simulator, rows: Array, beside: xr.Dataset | None = None
+    context: Context, name: str, model: Simulator, rows: Array, beside: xr.Dataset
 ) -> Path:
     """Put the outputs of ``rows``, and the variables of ``beside``, in the draft of a group.
 
     Signals are written by the workers that simulate them, and never reach the driver.
     """
     draft = context.store.draft(name)
-    beside = xr.Dataset() if beside is None else beside
     if not model.outputs.are_signals:
 
         def write_outputs() -> Arrays:
@@ -67,8 +66,10 @@ def simulate_draft(
 
 
 def simulate_group(
-    context: Context, name: str, model: Simulator, rows: Array, beside: xr.Dataset | None = None
+    context: Context, name: str, model: Simulator, rows: Array, *, hidden: bool = False
 ) -> None:
-    """As ``simulate_draft``, and move the group into the store."""
-    simulate_draft(context, name, model, rows, beside)
+    """Put the outputs of ``rows`` in a group of the store, and the rows too unless ``hidden``."""
+    simulate_draft(
+        context, name, model, rows, xr.Dataset() if hidden else inputs_dataset(model, rows)
+    )
     context.store.adopt(name)

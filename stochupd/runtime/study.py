@@ -1,19 +1,22 @@
 """What a method offers to the campaign that runs it."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stochupd.core.arrays import Array
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.models.simulator import Simulator
 from stochupd.runtime.context import Context
+from stochupd.runtime.synthetic import Synthetic
 
 
 @dataclass(frozen=True)
-class Forecast:
+class CostEstimate:
     """What ``stochupd check`` expects of a run."""
 
     #: A typical row of parameters ``(d,)``, to time the model with.
@@ -26,32 +29,45 @@ class Forecast:
     warnings: list[str] = field(default_factory=list)
 
 
-class Study(Protocol):
+@dataclass(frozen=True, eq=False)
+class Study(ABC):
     """A method with its model and data. Building one checks the input, and starts no work."""
 
+    #: Bound to the parameters, as ``predict`` runs it.
+    model: Simulator
+    units: Mapping[str, str]
+    experiments: list[Experiment]
+    #: What makes the experiments' values, if they were not measured.
+    synthetic: Synthetic | None
+    #: What was chosen or done while the input was read, for the summary.
+    notes: list[str]
+
     @property
-    def model(self) -> Simulator: ...
+    def all_notes(self) -> list[str]:
+        return (
+            self.notes
+            if self.synthetic is None
+            else ["The observations are synthetic.", *self.notes]
+        )
 
-    def forecast(self) -> Forecast: ...
+    @abstractmethod
+    def estimate_cost(self) -> CostEstimate: ...
 
+    @abstractmethod
     def run(self, context: Context) -> dict[str, Any]:
         """Write ``posterior`` and the method's other groups, and return its part of the summary.
 
-        ``estimates`` come from ``posterior`` unless they are returned. ``truth`` gives a synthetic
-        study's true value of each quantity. A ``status`` other than "complete" keeps the
-        checkpoints.
+        ``estimates`` come from ``posterior`` unless they are returned. A ``status`` other than
+        "complete" keeps the checkpoints.
         """
 
-    def parameter_draws(
-        self, tree: xr.DataTree, count: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """About ``count`` rows of the model's parameters under the result, and their weights."""
+    def observe(self, context: Context) -> list[Experiment]:
+        """The experiments, with their values made first if they are synthetic."""
+        if self.synthetic is None:
+            return self.experiments
+        return self.synthetic.make(context, self.experiments)
 
-
-def posterior_rows(
-    tree: xr.DataTree, names: Sequence[str], count: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """``parameter_draws`` where the posterior's quantities ``names`` are the parameters."""
-    draws = np.column_stack([tree["posterior"][name].to_numpy().ravel() for name in names])
-    rows = rng.permutation(draws)[:count]
-    return rows, np.full(len(rows), 1 / len(rows))
+    def parameter_draws(self, tree: xr.DataTree, count: int, rng: np.random.Generator) -> Array:
+        """Up to ``count`` equally probable rows of the model's parameters under the result."""
+        draws = [tree["posterior"][name].to_numpy().ravel() for name in self.model.parameters]
+        return rng.permutation(np.column_stack(draws))[:count]

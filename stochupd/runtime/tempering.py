@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from stochupd.core.arrays import Array, Arrays
+from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.chain import Chain
 from stochupd.inference.tmcmc.posterior import Posterior, sample
 from stochupd.inference.tmcmc.repeats import p_box, p_box_area, r_hat
 from stochupd.inference.tmcmc.settings import SamplerSettings
-from stochupd.inference.tmcmc.state import StageReport
+from stochupd.inference.tmcmc.state import STAGE_COLUMNS
 from stochupd.inference.tmcmc.target import CheckedLikelihood, LogLikelihood
 from stochupd.io.store.datasets import draws_dataset
 from stochupd.runtime.context import Context
@@ -23,7 +24,7 @@ _WRITE_EVERY_SECONDS = 5.0
 def sample_posterior(
     context: Context,
     name: str,
-    priors: Mapping[str, Any],
+    prior: Prior,
     log_likelihood: LogLikelihood,
     settings: SamplerSettings,
     block: int,
@@ -32,7 +33,7 @@ def sample_posterior(
 
     ``log_likelihood`` goes to the workers, and sees the parameters in blocks of ``block`` rows.
     """
-    checked = CheckedLikelihood(log_likelihood, list(priors))
+    checked = CheckedLikelihood(log_likelihood, prior.names)
     watcher = _Watcher(context, name, settings.chains)
 
     def step(stage: str, compute: Callable[[], Arrays]) -> Arrays:
@@ -40,7 +41,7 @@ def sample_posterior(
 
     context.report(watcher.activity, stage=0, beta=0.0)
     posterior = sample(
-        priors,
+        prior,
         lambda values: context.map_rows(checked, values, block, f"likelihood {name}"),
         settings,
         context.seed,
@@ -84,7 +85,7 @@ class _Watcher:
             for number, chain in enumerate(self._chains)
             for report in chain.reports
         ]
-        names = ("candidate", "chain", *StageReport._fields)
+        names = ("candidate", "chain", *STAGE_COLUMNS)
         columns = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
         if store.has_group("stages"):
             earlier = store.read_group("stages")

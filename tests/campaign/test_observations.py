@@ -4,11 +4,10 @@ import pytest
 import xarray as xr
 from scipy.io import savemat
 
-from stochupd.campaign.observations import ObservationsTable
 from stochupd.core.errors import InputError
 from stochupd.io.store.datasets import outputs_dataset, write_dataset
 from stochupd.models.simulator import Outputs
-from tests.io.files import G, peer, save
+from tests.io.files import G, peer, read_observations, save
 
 MODES = Outputs(("f1", "f2"), ("Hz", "Hz"))
 FREQUENCIES = np.array([[1.5, 4.5], [1.25, 4.75], [1.75, 4.25]])
@@ -26,7 +25,7 @@ MEASURED = signals(SIGNALS.time)
 
 
 def read(path, outputs=MODES, **keys):
-    return ObservationsTable(file=path, **keys).read(outputs)
+    return read_observations(outputs, file=path, **keys)
 
 
 def table(folder, name="a.csv", **columns):
@@ -83,15 +82,14 @@ def test_a_lone_column_can_be_one_test(tmp_path):
 
 
 def test_inline_values():
-    assert ObservationsTable(values=[1.5, 4.5]).read(MODES).values.tolist() == [[1.5, 4.5]]
+    assert read_observations(MODES, values=[1.5, 4.5]).values.tolist() == [[1.5, 4.5]]
     assert (
-        ObservationsTable(values=FREQUENCIES[:2]).read(MODES).values.tolist()
-        == FREQUENCIES[:2].tolist()
+        read_observations(MODES, values=FREQUENCIES[:2]).values.tolist() == FREQUENCIES[:2].tolist()
     )
-    assert np.array_equal(ObservationsTable(values=MEASURED).read(SIGNALS).values, MEASURED)
-    assert np.array_equal(ObservationsTable(values=MEASURED[0]).read(SIGNALS).values, MEASURED[:1])
+    assert np.array_equal(read_observations(SIGNALS, values=MEASURED).values, MEASURED)
+    assert np.array_equal(read_observations(SIGNALS, values=MEASURED[0]).values, MEASURED[:1])
     with pytest.raises(InputError, match=r"3 column.* 2 output"):
-        ObservationsTable(values=[[1.5, 2.5, 3.5]]).read(MODES)
+        read_observations(MODES, values=[[1.5, 2.5, 3.5]])
 
 
 def test_the_real_frame_with_gaps_is_refused_until_they_are_dropped(data):

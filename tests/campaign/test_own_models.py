@@ -155,7 +155,7 @@ def test_a_table_s_error_and_range_reach_the_check_and_the_summary(tmp_path):
     summary = stochupd.run(campaign, workers=0).summary()
     assert summary["estimates"]["a"]["median"] == pytest.approx(1, abs=0.03)
     for notes, warnings in (
-        (check.notes, check.forecast.warnings),
+        (check.notes, check.cost.warnings),
         (summary["notes"], summary["warnings"]),
     ):
         assert any("cross-validated" in note for note in notes)

@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from stochupd.campaign.observations import ObservationsTable
 from stochupd.commands.simulate import simulate_table
 from stochupd.core.errors import InputError, RunError
 from stochupd.models.simulator import Outputs
-from tests.io.files import save
+from tests.io.files import read_observations, save
 
 MODEL = """
 import numpy as np
@@ -54,7 +53,7 @@ def simulate(tmp_path):
 def test_numbers_read_back_as_observations(simulate, tmp_path, out):
     remarks = []
     assert simulate(out, remark=remarks.append).runs == 3
-    observed = ObservationsTable(file=tmp_path / out).read(Outputs(("product", "total"), ("", "")))
+    observed = read_observations(Outputs(("product", "total"), ("", "")), file=tmp_path / out)
     assert observed.values.T.tolist() == [(10 * A * B).tolist(), (A + B + 10).tolist()]
     assert "Not parameters, and not used: id." in remarks
     assert not list(tmp_path.rglob(".out*"))
@@ -67,8 +66,8 @@ def test_signals_read_back_and_a_failed_run_is_missing(simulate, tmp_path, out):
     assert (tally.runs, len(tally.failures)) == (4, 1)
     outputs = Outputs(("x", "y"), ("", ""), 50, 1 / 300)
     with pytest.raises(InputError, match="test 4"):
-        ObservationsTable(file=tmp_path / out).read(outputs)
-    observed = ObservationsTable(file=tmp_path / out, drop_missing=True).read(outputs)
+        read_observations(outputs, file=tmp_path / out)
+    observed = read_observations(outputs, file=tmp_path / out, drop_missing=True)
     assert observed.values[:, 0] == pytest.approx(A[:, None] * outputs.time + 10, rel=1e-15)
     assert len(observed.notes) == 2  # The drop, and no resampling.
 

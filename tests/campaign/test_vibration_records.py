@@ -21,13 +21,13 @@ def altered(rows, column, value):
 
 def test_a_record_is_trimmed_centred_and_cut():
     made = study(in_columns(VALUES, start=1.0, end=3.5, remove_mean=True), segments={"duration": 1})
-    assert [(one.name, one.start, one.points) for one in made.data] == [
+    assert [(one.name, one.start, one.points) for one in made.experiments] == [
         ("record #1", 1.0, 50),
         ("record #2", 2.0, 50),
     ]
     centred = VALUES[50:176] - VALUES[50:176].mean(axis=0)
-    np.testing.assert_allclose(made.data[1].excitation.values, centred[50:100, 0])
-    np.testing.assert_allclose(made.data[1].response[0], centred[50:100, 1])
+    np.testing.assert_allclose(made.experiments[1].excitation.values, centred[50:100, 0])
+    np.testing.assert_allclose(made.experiments[1].values[0, 0], centred[50:100, 1])
     assert "last 26 points" in " ".join(made.notes)
 
 
@@ -40,13 +40,15 @@ def test_several_forces_and_mixed_sensors_are_matched_by_name(tmp_path):
         model={"builtin": "shear_building", "response": response},
         parameters={"x1": {"uniform": [0.5, 1.5]}},
     )
-    np.testing.assert_allclose(made.data[0].excitation.values, values[:100, [3, 1]] * [1, 1000])
-    np.testing.assert_allclose(made.data[0].response, values[:100, [2, 0]].T)
+    np.testing.assert_allclose(
+        made.experiments[0].excitation.values, values[:100, [3, 1]] * [1, 1000]
+    )
+    np.testing.assert_allclose(made.experiments[0].values[0], values[:100, [2, 0]].T)
 
 
 def test_free_vibration_needs_no_excitation():
     made = study({"values": VALUES[:, 1], "dt": DT, "free_vibration": True})
-    assert not made.data[0].excitation.values.any()
+    assert not made.experiments[0].excitation.values.any()
 
 
 @pytest.mark.parametrize(

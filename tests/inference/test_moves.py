@@ -5,14 +5,14 @@ import pytest
 from scipy import stats
 
 from stochupd.distributions.mixture import GaussianMixture
-from stochupd.distributions.priors import JointPrior
-from stochupd.distributions.transform import Chart
+from stochupd.distributions.priors import Prior
+from stochupd.distributions.transform import ParameterTransform
 from stochupd.inference.tmcmc.moves import Proposal, metropolis, mixture_step, random_walk
-from stochupd.inference.tmcmc.proposals import FoldedMixture, choose_lengths, folds_of
+from stochupd.inference.tmcmc.proposals import CrossFittedProposal, choose_lengths, folds_of
 from stochupd.inference.tmcmc.target import Target
 
 COUNT, MOVES, BETA = 5000, 12, 0.5
-PRIOR = JointPrior({"p": stats.beta(2, 2), "rate": stats.gamma(2), "x": stats.norm(0, 3)})
+PRIOR = Prior({"p": stats.beta(2, 2), "rate": stats.gamma(2), "x": stats.norm(0, 3)})
 # With conjugate likelihoods, these are the marginals at β = 0.5.
 EXACT = (stats.beta(3, 7), stats.gamma(4, scale=1 / 3), stats.norm(0.9, 0.9**0.5))
 TARGET = Target(
@@ -41,13 +41,15 @@ def stepping(length):
     return lambda points, rng: mixture_step(MIXTURE, points, np.full(COUNT, length), rng)
 
 
-def in_chart(unbounded):
-    folded = FoldedMixture(Chart(PRIOR, np.array(unbounded)), [MIXTURE] * 5)
+def in_transform(unbounded):
+    folded = CrossFittedProposal(
+        ParameterTransform.unbounding(PRIOR, np.array(unbounded)), [MIXTURE] * 5
+    )
     return lambda points, rng: folded.propose(points, FOLDS, rng.choice([0.3, 1], COUNT), rng)
 
 
 def fitted(points, rng):
-    folded = FoldedMixture.fit(PRIOR, points, np.ones(COUNT), FOLDS, rng)
+    folded = CrossFittedProposal.fit(PRIOR, points, np.ones(COUNT), FOLDS, rng)
     return folded.propose(points, FOLDS, np.ones(COUNT), rng)
 
 
@@ -56,9 +58,9 @@ def uncorrected(propose):
 
 
 def without_jacobian(points, rng):
-    chart = Chart(PRIOR, np.array([False, True, False]))
-    step = stepping(0.5)(chart.forward(points).coordinates, rng)
-    return Proposal(chart.backward(step.points), step.log_correction)
+    transform = ParameterTransform.unbounding(PRIOR, np.array([False, True, False]))
+    step = stepping(0.5)(transform.forward(points)[0], rng)
+    return Proposal(transform.backward(step.points), step.log_correction)
 
 
 def keeps_the_target(propose):
@@ -76,8 +78,8 @@ RIGHT = {
     "independent": stepping(1.0),
     "long step": stepping(0.85),
     "short step": stepping(0.25),
-    "standardised chart": in_chart([False, False, False]),
-    "unbounded chart": in_chart([True, True, False]),
+    "standardised transform": in_transform([False, False, False]),
+    "unbounded transform": in_transform([True, True, False]),
     "fitted to the particles": fitted,
 }
 WRONG = {
@@ -100,11 +102,11 @@ def test_a_wrong_move_fails_the_same_test(name):
 def test_no_particle_shapes_its_own_proposal():
     # In 15 dimensions a fit to these 200 points is about 0.6 nats denser at them than elsewhere.
     rng = np.random.default_rng(2)
-    prior = JointPrior({f"x{i}": stats.norm() for i in range(15)})
+    prior = Prior({f"x{i}": stats.norm() for i in range(15)})
     mixing, folds, gaps = rng.normal(size=(15, 15)), folds_of(200), []
     for _ in range(60):
         own, fresh = rng.normal(size=(2, 200, 15)) @ mixing
-        folded = FoldedMixture.fit(prior, own, np.ones(200), folds, rng)
+        folded = CrossFittedProposal.fit(prior, own, np.ones(200), folds, rng)
         gaps.append(np.mean(folded.log_density(own, folds) - folded.log_density(fresh, folds)))
     assert abs(np.mean(gaps)) < 3.5 * stats.sem(gaps) < 0.3
 
@@ -117,11 +119,11 @@ def test_lengths_follow_their_acceptance():
     assert counts[0] > 50
 
 
-def test_the_chart_frees_a_scale_and_keeps_a_ridge_straight():
+def test_the_transform_frees_a_scale_and_keeps_a_ridge_straight():
     rng = np.random.default_rng(4)
-    prior = JointPrior({name: stats.uniform(0, 10) for name in "abs"})
+    prior = Prior({name: stats.uniform(0, 10) for name in "abs"})
     a = rng.normal(2, 0.5, 1000)
     points = np.column_stack([a, 9 - 2 * a + rng.normal(0, 0.01, 1000), rng.lognormal(-4, 1, 1000)])
-    chart = Chart.fit(prior, points, np.full(1000, 1e-3))
-    assert chart.unbounded.tolist() == [False, False, True]
-    np.testing.assert_allclose(chart.backward(chart.forward(points).coordinates), points)
+    transform = ParameterTransform.most_normal(prior, points, np.full(1000, 1e-3))
+    assert (transform.probit | transform.logarithmic).tolist() == [False, False, True]
+    np.testing.assert_allclose(transform.backward(transform.forward(points)[0]), points)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.diagnostics import chain_warnings
 from stochupd.inference.tmcmc.evidence import bridge
 from stochupd.inference.tmcmc.posterior import pooled_evidence, sample
@@ -83,7 +84,7 @@ def test_a_last_pass_that_finds_less_than_the_stages_is_reported():
         return -50 * x[:, 0] ** 2
 
     settings = SamplerSettings(particles=100)
-    [chain] = sample({"x": stats.norm()}, peak, settings, 1).chains
+    [chain] = sample(Prior({"x": stats.norm()}), peak, settings, 1).chains
     assert not list(chain_warnings([chain], settings))
     chain.state = replace(chain.state, log_normaliser=chain.state.log_normaliser - 3)
     assert "A mode may have been lost" in next(chain_warnings([chain], settings))

@@ -1,6 +1,10 @@
 """Writers of the file formats, made from their definitions and not from the readers."""
 
+from types import SimpleNamespace
+
 import numpy as np
+
+from stochupd.campaign.observations import ObservationsTable
 
 G = 9.80665
 
@@ -97,3 +101,10 @@ def save(folder, content, name="data.txt", encoding="utf-8"):
     path = folder / name
     path.write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
     return path
+
+
+def read_observations(outputs, **keys):
+    """The ``values`` and ``notes`` that a table [observations] with these keys gives."""
+    notes = []
+    [experiment] = ObservationsTable(**keys).tests(outputs, notes)
+    return SimpleNamespace(values=experiment.values, notes=notes)

@@ -11,13 +11,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from stochupd.campaign.motion import MotionTable
-from stochupd.campaign.observations import ObservationsTable
 from stochupd.commands.inspect import inspect_file
 from stochupd.core.errors import InputError
 from stochupd.io.tables import TableOptions, read_table
 from stochupd.io.toml import read_toml
 from stochupd.models.simulator import Outputs
-from tests.io.files import G, csmip, esm, jma, knet, peer, save, shaking
+from tests.io.files import G, csmip, esm, jma, knet, peer, read_observations, save, shaking
 
 MANY = settings(max_examples=200)
 NAMES = ("f1", "drift", "k_2", "Mode 4")
@@ -82,7 +81,7 @@ def test_one_spoilt_cell_is_never_passed_over(folder, values, place, junk, separ
     cells[place[0]][place[1]] = junk
     text = "\n".join(separator.join(row) for row in [["a", "b", "c"], *cells])
     with pytest.raises(InputError):
-        ObservationsTable(file=save(folder, text)).read(Outputs(("a", "b", "c"), ("",) * 3))
+        read_observations(Outputs(("a", "b", "c"), ("",) * 3), file=save(folder, text))
 
 
 def records(values):
@@ -134,8 +133,8 @@ def read_in_every_way(path):
         lambda: inspect_file(path, TableOptions()),
         lambda: inspect_file(path, TableOptions(), table=True),
         lambda: MotionTable(file=path, units="g", dt=0.5).record().values,
-        lambda: ObservationsTable(file=path).read(Outputs(("a", "b"), ("", ""))).values,
-        lambda: ObservationsTable(file=path, drop_missing=True).read(signal).values,
+        lambda: read_observations(Outputs(("a", "b"), ("", "")), file=path).values,
+        lambda: read_observations(signal, file=path, drop_missing=True).values,
         lambda: read_toml(path),
     ):
         with suppress(InputError):

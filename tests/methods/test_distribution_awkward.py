@@ -9,10 +9,11 @@ from scipy import stats
 import stochupd
 from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.marginals import StaircaseFamily
+from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.posterior import sample
 from stochupd.inference.tmcmc.settings import SamplerSettings
-from stochupd.methods.distribution.feasibility import Guided
-from stochupd.methods.distribution.verifying import check_fit
+from stochupd.methods.distribution.checks import check_fit
+from stochupd.methods.distribution.feasibility import PenalisedLikelihood
 
 SPECIMENS = np.random.default_rng(1).normal([1, 0.8], 0.2, (60, 2))
 SAMPLER = {"particles": 60, "max_moves": 4, "refine_evidence": False}
@@ -67,13 +68,13 @@ def test_a_constant_output_does_not_fail_the_check_of_a_binned_pool(tmp_path):
 
 def test_two_samples_of_one_heavy_tailed_output_seldom_raise_an_alarm():
     rng, alarms = np.random.default_rng(3), []
-    context, settings = SimpleNamespace(warn=alarms.append), SimpleNamespace(windows=None)
+    context, features = SimpleNamespace(warn=alarms.append), SimpleNamespace(windows=None)
     for _ in range(200):
         observed, fresh = (rng.lognormal(0, 1.5, (count, 1, 1)) for count in (100, 512))
-        check_fit(context, SimpleNamespace(observed=observed, settings=settings), fresh, 0.0)
+        check_fit(context, SimpleNamespace(observed=observed, features=features), fresh, 0.0)
     assert len(alarms) <= 10
     alarms.clear()
-    check_fit(context, SimpleNamespace(observed=observed, settings=settings), 100 * fresh, 0.0)
+    check_fit(context, SimpleNamespace(observed=observed, features=features), 100 * fresh, 0.0)
     assert "does not reproduce" in alarms[-1]
 
 
@@ -134,7 +135,7 @@ def test_guidance_toward_staircases_that_exist_leaves_the_evidence_as_it_is():
         return np.where(family.feasible(particles), 0.0, -np.inf)
 
     settings = SamplerSettings(particles=200)
-    posterior = sample(family.priors, Guided(flat, family), settings, 0)
+    posterior = sample(Prior(family.priors), PenalisedLikelihood(flat, family), settings, 0)
     assert family.feasible(posterior.samples[0]).all()
     error = np.hypot(posterior.log_evidence_error, 3 * np.sqrt((1 - share) / share / 20_000))
     assert posterior.log_evidence == pytest.approx(3 * np.log(share), abs=4 * error)

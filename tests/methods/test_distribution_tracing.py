@@ -1,45 +1,46 @@
-"""The nodes' quadrature of p(y | θ), against closed forms."""
+"""The quadrature' quadrature of p(y | θ), against closed forms."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from stochupd.distributions.mixture import GaussianMixture
-from stochupd.likelihoods.quadrature import Nodes
+from stochupd.likelihoods.errors import ErrorModel
 from stochupd.methods.distribution.observing import white_noise_level, without_noise
-from stochupd.methods.distribution.pool import Pool, Region
-from stochupd.methods.distribution.problem import Noise, Problem
-from stochupd.methods.distribution.tracing import Tracing
+from stochupd.methods.distribution.pool.importance import ImportanceDensity, Pool
+from stochupd.methods.distribution.pool.inversion import Inversion
+from stochupd.methods.distribution.pool.quadrature import QuadraturePoints
+from stochupd.methods.distribution.problem import Problem
 from stochupd.models.simulator import window_rms
 
 BOX = np.array([[-8.0, -8.0], [8.0, 8.0]])
-REGION = Region(BOX, GaussianMixture(np.ones(1), np.zeros((1, 2)), np.eye(2)[None]))
+REGION = ImportanceDensity(BOX, GaussianMixture(np.ones(1), np.zeros((1, 2)), np.eye(2)[None]))
 MATRIX = np.array([[1.0, 0.5], [-0.3, 1.0], [2.0, 1.0], [0.5, -1.0]])
 
 
 def pool_of(model, rng):
-    rounds = ((1024, Region(BOX)), (3072, REGION))
-    points = np.concatenate([region.draw(count, rng) for count, region in rounds])
+    rounds = ((1024, ImportanceDensity(BOX)), (3072, REGION))
+    points = np.concatenate([importance.draw(count, rng) for count, importance in rounds])
     return Pool(points, model(points)[..., None], rounds)
 
 
 def traced(model, observed, noise, rng):
     problem = Problem(None, observed[..., None], noise, None)
-    arrays = Tracing(problem, pool_of(model, rng), REGION).trace(rng)
+    arrays = Inversion(problem, pool_of(model, rng), REGION).invert(rng)
     outside, misfit = arrays.pop("outside"), arrays.pop("misfit")
-    return Nodes(**arrays), outside, misfit
+    return QuadraturePoints(**arrays), outside, misfit
 
 
 def assert_densities_agree(found, exact):
-    """Patches add up to one within some 20 % at a point, and without bias."""
+    """The runs' neighbourhoods add up to one within some 20 % at a point, and without bias."""
     assert np.mean(found - exact) == pytest.approx(0, abs=0.06)
     assert np.std(found - exact) < 0.25
 
 
 def test_a_pools_volumes_integrate_a_density():
     pool = pool_of(np.copy, np.random.default_rng(0))
-    log_density = stats.multivariate_normal([1, 0], 0.5).logpdf(pool.points)
-    assert np.exp(log_density + pool.log_volumes).sum() == pytest.approx(1, abs=0.03)
+    log_density = stats.multivariate_normal([1, 0], 0.5).logpdf(pool.inputs)
+    assert np.exp(log_density + pool.log_weights).sum() == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize(("outputs", "noise"), [(1, 0.0), (2, 0.0), (2, 0.4), (4, 0.3)])
@@ -47,18 +48,21 @@ def test_linear_models_with_fewer_or_more_outputs_than_parameters(outputs, noise
     rng = np.random.default_rng(outputs)
     matrix = MATRIX[:outputs]
     observed = rng.normal(size=(150, 2)) @ matrix.T + noise * rng.normal(size=(150, outputs))
-    nodes, outside, _ = traced(
-        lambda x: x @ matrix.T, observed, Noise(np.full(outputs, noise)), rng
+    quadrature, outside, _ = traced(
+        lambda x: x @ matrix.T, observed, ErrorModel.common(np.full(outputs, noise)), rng
     )
     found, exact = [], []
     for mean, variance in (([0, 0], 1.0), ([0.3, -0.2], 1.3)):
-        terms = stats.multivariate_normal(mean, variance).logpdf(nodes.points) + nodes.log_weights
-        found.append(nodes.log_sums(terms))
+        terms = (
+            stats.multivariate_normal(mean, variance).logpdf(quadrature.points)
+            + quadrature.log_weights
+        )
+        found.append(quadrature.log_sums(terms))
         covariance = variance * matrix @ matrix.T + noise**2 * np.eye(outputs)
         exact.append(stats.multivariate_normal(matrix @ mean, covariance).logpdf(observed))
     assert outside.size == 0
     assert_densities_agree(found[0], exact[0])
-    # The posterior sees only ratios, in which the patches' own error cancels.
+    # The posterior sees only ratios, in which the surrogate's own error cancels.
     assert np.sum(found[1] - found[0]) == pytest.approx(np.sum(exact[1] - exact[0]), abs=0.7)
 
 
@@ -69,21 +73,32 @@ def test_both_parameter_sets_that_give_an_observation_count():
     def model(points):
         return np.column_stack([points[:, 0] ** 2, points[:, 1]])
 
-    nodes, _, _ = traced(model, model(x), Noise(np.zeros(2)), rng)
+    quadrature, _, _ = traced(model, model(x), ErrorModel.common(np.zeros(2)), rng)
     law = stats.multivariate_normal([0.2, 0])
     exact = np.log((law.pdf(x) + law.pdf(x * [-1, 1])) / (2 * x[:, 0]))
-    assert_densities_agree(nodes.log_sums(law.logpdf(nodes.points) + nodes.log_weights), exact)
+    assert_densities_agree(
+        quadrature.log_sums(law.logpdf(quadrature.points) + quadrature.log_weights), exact
+    )
 
 
 @pytest.mark.parametrize("outputs", [2, 4])
-def test_one_set_of_nodes_serves_every_level_of_an_inferred_noise(outputs):
+def test_one_quadrature_serves_every_level_of_an_inferred_noise(outputs):
     rng = np.random.default_rng(6)
     matrix = MATRIX[:outputs]
     observed = rng.normal(size=(150, 2)) @ matrix.T + 0.3 * rng.normal(size=(150, outputs))
-    nodes, _, _ = traced(lambda x: x @ matrix.T, observed, Noise(np.zeros(outputs), (0.05, 1)), rng)
-    terms = stats.multivariate_normal(np.zeros(2)).logpdf(nodes.points) + nodes.log_weights
+    quadrature, _, _ = traced(
+        lambda x: x @ matrix.T,
+        observed,
+        ErrorModel.common(np.ones(outputs), stats.loguniform(0.05, 1)),
+        rng,
+    )
+    terms = (
+        stats.multivariate_normal(np.zeros(2)).logpdf(quadrature.points) + quadrature.log_weights
+    )
     for level in (0.26, 0.36):
-        found = nodes.log_sums(terms + nodes.log_noise_terms(np.array([level]), outputs)[0])
+        found = quadrature.log_sums(
+            terms + quadrature.log_noise_terms(np.array([level]), outputs)[0]
+        )
         law = stats.multivariate_normal(cov=matrix @ matrix.T + level**2 * np.eye(outputs))
         assert_densities_agree(found, law.logpdf(observed))
 
@@ -93,12 +108,12 @@ def test_noise_that_nobody_declared_is_found_and_so_are_observations_out_of_boun
     x = rng.normal(size=(120, 2))
     clean = x @ MATRIX.T
     observed = clean + 0.2 * clean.std(axis=0) * rng.normal(size=clean.shape)
-    _, _, misfit = traced(lambda x: x @ MATRIX.T, observed, Noise(np.zeros(4)), rng)
+    _, _, misfit = traced(lambda x: x @ MATRIX.T, observed, ErrorModel.common(np.zeros(4)), rng)
     assert misfit == pytest.approx(0.2, rel=0.2)  # 120 degrees of freedom: 6.5 % a deviation
     x[:3, 0] = 9
-    nodes, outside, _ = traced(np.copy, x, Noise(np.zeros(2)), rng)
+    quadrature, outside, _ = traced(np.copy, x, ErrorModel.common(np.zeros(2)), rng)
     assert outside.size == 3
-    assert nodes.points.max() == pytest.approx(8)
+    assert quadrature.points.max() == pytest.approx(8)
 
 
 def test_white_noise_on_signals_is_measured_and_taken_out_of_their_rms():

@@ -189,16 +189,16 @@ def test_observations_in_the_wrong_units_are_called_out(run):
     box = {"uniform": [0, 3]}
     observations = {"values": [1000 * MEASURED]}
     campaign = Campaign(**tables(parameters={"a": box, "b": box}, observations=observations))
-    assert "outside all that the prior" in check_campaign(campaign).forecast.warnings[0]
+    assert "outside all that the prior" in check_campaign(campaign).cost.warnings[0]
     warnings = " ".join(run(campaign).summary()["warnings"])
     for words in ("outside all that the prior", "presses against the upper", "misses the obs"):
         assert words in warnings
-    assert not check_campaign(Campaign(**tables())).forecast.warnings
+    assert not check_campaign(Campaign(**tables())).cost.warnings
 
 
 def test_too_few_values_for_an_unknown_deviation_are_called_out(workflows):
     campaign = Campaign.load(workflows / "shear_building_bimodal.toml", ["likelihood={}"])
-    assert "cannot determine" in check_campaign(campaign).forecast.warnings[0]
+    assert "cannot determine" in check_campaign(campaign).cost.warnings[0]
 
 
 BUILDING = {"model": {"builtin": "shear_building"}, "parameters": {"x1": {"uniform": [0.5, 2]}}}
@@ -211,14 +211,17 @@ BUILDING = {"model": {"builtin": "shear_building"}, "parameters": {"x1": {"unifo
         ({"observations": {}}, "give file, values"),
         (
             {"observations": {"synthetic": {"parameters": {"a": 1}, "noise": 0.1}}},
-            "should give a, b",
+            "give the true value of b",
         ),
         ({"likelihood": {"sd": 0}}, "must be positive"),
         ({"likelihood": {"sd": NORMAL}}, "stay above 0"),
         ({"likelihood": {"sd": {"y1": 1}}}, "no entry for 'y2'"),
         ({"likelihood": {"sd": {"yy": 1}}}, "Did you mean 'y'"),
         ({"likelihood": {"kind": "modal"}}, "needs the outputs f1"),
-        ({"candidates": {"one": {}, "two": BUILDING}}, "candidates.two: the outputs are f1, f2"),
+        (
+            {"candidates": {"one": {}, "two": BUILDING}},
+            "candidates.two: the model's outputs are f1, f2",
+        ),
         (BUILDING | {"observations": {"frequencies": [1, 2, 3]}}, "the model has 2"),
         (BUILDING | {"observations": {"frequencies": [1], "shapes": [[1, 2]]}}, "go together"),
         (BUILDING | {"observations": {"frequencies": [1], "units": "rad/s"}}, "does not apply"),

@@ -64,7 +64,7 @@ def test_a_hundred_particles_manage_fifteen_narrow_parameters():
     assert np.abs((fit.samples.mean(axis=0) - centres) / scales).max() < 0.5
 
 
-def test_without_the_last_pass_the_stages_error_is_honest():
+def test_without_bridge_sampling_the_stages_error_is_honest():
     options = {"particles": 200, "refine_evidence": False}
     fits = [tmcmc(round_normal, SQUARE, seed=seed, **options) for seed in range(30)]
     real = np.sqrt(np.mean([(fit.log_evidence + np.log(100)) ** 2 for fit in fits]))
@@ -135,7 +135,7 @@ def test_a_posterior_against_a_bound_is_reported():
     assert len(fit.warnings) == 1
 
 
-def test_a_handful_of_living_particles_is_enough_but_reported():
+def test_a_handful_of_feasible_particles_is_enough_but_reported():
     def tiny(x):
         return np.where((np.abs(x - 1) < 0.1).all(axis=1), 0.0, -np.inf)
 
@@ -177,7 +177,7 @@ def test_a_spent_budget_gives_no_evidence(budget):
         (lambda x: None, "returned None"),
         (lambda x: x[:, 0] * 1j, "complex"),
         (lambda x: np.where(x[:, 0] > 4.9, np.inf, 0), r"\+inf at x1 = 4\.9"),
-        (lambda x: np.full(len(x), np.nan), "no particle is alive"),
+        (lambda x: np.full(len(x), np.nan), "the sampler cannot start"),
         (3, "should be a function"),
     ],
 )

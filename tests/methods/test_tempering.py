@@ -7,13 +7,14 @@ import pytest
 from scipy import stats
 
 from stochupd.campaign.sampler import SamplerTable
+from stochupd.distributions.priors import Prior
 from stochupd.execution.executor import InProcess
 from stochupd.inference.selection import compare
 from stochupd.inference.tmcmc.posterior import sample
 from stochupd.runtime.context import Context
 from stochupd.runtime.tempering import sample_posterior, write_posterior
 
-PRIORS = {"a": stats.beta(2, 2), "b": stats.norm()}
+PRIORS = Prior({"a": stats.beta(2, 2), "b": stats.norm()})
 
 
 def peak(x):

@@ -7,7 +7,8 @@ import numpy as np
 from stochupd.campaign.models.outputs import NamedOutputs
 from stochupd.core.errors import InputError
 from stochupd.core.table import InputPath
-from stochupd.inference.surrogate.emulator import Emulator, Runs
+from stochupd.inference.surrogate.emulator import Emulator
+from stochupd.inference.surrogate.runs import Runs
 from stochupd.io.observations.matching import value_columns
 from stochupd.io.tables import read_table
 from stochupd.models.simulator import Outputs, Simulator
@@ -24,7 +25,7 @@ class TableModel(NamedOutputs):
     def simulator(self) -> Simulator:
         return Emulator(self._runs)
 
-    def _runs(self, parameters: Sequence[str]) -> Runs:
+    def _runs(self, parameters: Sequence[str]) -> tuple[Runs, Outputs, tuple[str, ...]]:
         table = read_table(self.table)
         inputs = [table.index(name) for name in parameters]
         if self.outputs is not None:
@@ -47,9 +48,8 @@ class TableModel(NamedOutputs):
         if len(values) == 0:
             raise InputError(f"{self.table} has no run without a missing value.")
         dropped = len(table.values) - len(values)
-        return Runs(
-            values[:, : len(inputs)],
-            values[:, len(inputs) :],
+        return (
+            Runs(*np.hsplit(values, [len(inputs)])),
             Outputs(channels, units),
             (f"{dropped} runs of the table have missing values and are left out.",) * (dropped > 0),
         )

@@ -2,14 +2,14 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
-from stochupd.inference.surrogate.surface import Surface
+from stochupd.inference.surrogate.kriging import KrigingSurrogate
+from stochupd.inference.surrogate.runs import Runs
 from stochupd.models.simulator import Columns, Outputs, Simulator
 
 #: Kriging costs the cube of this. The other runs of a longer table test the fit.
@@ -19,45 +19,24 @@ _POOR_FIT = 0.1
 _NOTED_OUTPUTS = 12
 
 
-@dataclass(frozen=True, eq=False)
-class Runs:
-    """``inputs`` ``(run, parameter)`` and ``values`` ``(run, channel)``."""
-
-    inputs: Array
-    values: Array
-    outputs: Outputs
-    notes: tuple[str, ...] = ()
-
-    def without_repeats(self) -> tuple["Runs", Array]:
-        """Runs at the same inputs averaged, and each output's mean square about those averages.
-
-        In cross-validation, a twin would give the left-out run away.
-        """
-        inputs, group, sizes = np.unique(
-            self.inputs, axis=0, return_inverse=True, return_counts=True
-        )
-        sums = [np.bincount(group.ravel(), one) for one in self.values.T]
-        means = (np.array(sums) / sizes).T
-        scatter = np.mean((self.values - means[group.ravel()]) ** 2, axis=0)
-        return replace(self, inputs=inputs, values=means), scatter
-
-
 class Emulator(Simulator):
-    """``read(names)`` gives the table's runs, with the columns ``names`` as their inputs."""
+    """``read(names)`` gives the runs with those columns as inputs, their outputs, and notes."""
 
     block = 256
     _inputs: list[str]
     #: The root mean square of each output's cross-validation errors.
     errors: Array
 
-    def __init__(self, read: Callable[[Sequence[str]], Runs]) -> None:
+    def __init__(
+        self, read: Callable[[Sequence[str]], tuple[Runs, Outputs, tuple[str, ...]]]
+    ) -> None:
         self._read = read
 
     def bind(self, names: Sequence[str], constants: Mapping[str, float] | None = None) -> Self:
         bound = super().bind(names, constants)
         # Sorted, so that the fit does not depend on which parameters are held constant.
         bound._inputs = sorted((*bound.parameters, *bound.constants))
-        runs = self._read(bound._inputs)
+        runs, bound.outputs, bound.notes = self._read(bound._inputs)
         bound._fit(runs)
         bound._report(runs)
         return bound
@@ -65,7 +44,6 @@ class Emulator(Simulator):
     def _fit(self, runs: Runs) -> None:
         runs, scatter = runs.without_repeats()
         count = self._count = len(runs.inputs)
-        self.outputs = runs.outputs
         self._ranges = np.c_[runs.inputs.min(axis=0), runs.inputs.max(axis=0)]
         if count < (needed := 2 * np.count_nonzero(np.diff(self._ranges)) + 3):
             raise InputError(
@@ -74,10 +52,12 @@ class Emulator(Simulator):
             )
         order = stream(0, "emulator").permutation(count)
         fitted, tested, _ = np.split(order, [MAX_FITTED_RUNS, 2 * MAX_FITTED_RUNS])
-        self._surfaces = [Surface.best(runs.inputs[fitted], one[fitted]) for one in runs.values.T]
-        left_out = np.transpose([surface.left_out_errors for surface in self._surfaces])
-        errors = np.vstack([left_out, self._predict(runs.inputs[tested]) - runs.values[tested]])
-        self.errors = np.sqrt(np.mean(errors**2, axis=0) + scatter)
+        self._surrogate = KrigingSurrogate(runs.take(fitted))
+        squares = [
+            self._surrogate.error_variances,
+            self._surrogate.errors_on(runs.take(tested)) ** 2,
+        ]
+        self.errors = np.sqrt(np.vstack(squares).mean(axis=0) + scatter)
 
     def _report(self, runs: Runs) -> None:
         varies = np.ptp(runs.values, axis=0) > 0
@@ -91,7 +71,7 @@ class Emulator(Simulator):
         worst = np.argsort(-shares, kind="stable")[:_NOTED_OUTPUTS]
         part = f"{MAX_FITTED_RUNS} of " if self._count > MAX_FITTED_RUNS else ""
         self.notes = (
-            *runs.notes,
+            *self.notes,
             f"The model is an emulator of {part}the {self._count} distinct runs in the table. Its "
             "cross-validated RMS error, also as a share of the output's standard deviation: "
             f"{', '.join(figures[index] for index in worst)}.",
@@ -124,9 +104,5 @@ class Emulator(Simulator):
             )
         return probed
 
-    def _predict(self, inputs: Array) -> Array:
-        parts = np.split(inputs, range(self.block, len(inputs), self.block))
-        return np.vstack([np.transpose([one(part) for one in self._surfaces]) for part in parts])
-
     def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:
-        return self._predict(np.column_stack([columns[name] for name in self._inputs]))
+        return self._surrogate(np.column_stack([columns[name] for name in self._inputs]))

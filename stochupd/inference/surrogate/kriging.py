@@ -1,4 +1,4 @@
-"""Gaussian-process regression of one output (Rasmussen and Williams 2006, §2.2 and §5.4).
+"""Gaussian-process regression (Rasmussen and Williams 2006, §2.2 and §5.4).
 
 The Matérn 5/2 kernel has a length for each input, so that inputs of little effect cost little
 accuracy, and a nugget, so that rounded or noisy results are smoothed instead of interpolated.
@@ -12,9 +12,11 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from stochupd.core.arrays import Array
+from stochupd.inference.surrogate.runs import Runs, Surrogate
 
 #: The lengths and the nugget are fitted to this many points.
 _TUNING_POINTS = 300
+_POINTS_AT_ONCE = 256
 _LOG_LENGTHS = (np.log(0.02), np.log(200.0))
 _LOG_NUGGET = (np.log(1e-11), 0.0)
 _STARTS = ((0.5, 1e-3), (3.0, 1e-7))
@@ -86,3 +88,54 @@ class Kriging:
 
     def __call__(self, points: Array) -> Array:
         return self.mean + _matern(cdist(points * self.stretch, self.centres)) @ self.weights
+
+
+class WarpedKriging:
+    """Kriging of ``values`` ``(n,)`` over ``inputs`` ``(n, d)``, which are in random order.
+
+    With ``logarithmic``, whatever is positive throughout is fitted by its logarithm. That makes
+    planes of the power laws that structures tend to follow.
+    """
+
+    def __init__(self, inputs: Array, values: Array, logarithmic: bool) -> None:
+        self._lower, self._upper = inputs.min(axis=0), inputs.max(axis=0)
+        self._log_inputs = (self._lower > 0) & logarithmic
+        self._log_values = logarithmic and values.min() > 0
+        fitted = np.log(values) if self._log_values else values
+        self._kriging = Kriging.fit(self._in_unit_cube(inputs), fitted)
+        #: The error at each run when it is predicted from all the others.
+        self.left_out_errors = values - self._unwarped(fitted - self._kriging.left_out_errors)
+
+    @classmethod
+    def best(cls, inputs: Array, values: Array) -> "WarpedKriging":
+        surfaces = [cls(inputs, values, logarithmic) for logarithmic in (False, True)]
+        return min(surfaces, key=lambda one: float(np.linalg.norm(one.left_out_errors)))
+
+    def __call__(self, inputs: Array) -> Array:
+        return self._unwarped(self._kriging(self._in_unit_cube(inputs)))
+
+    def _unwarped(self, fitted: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(fitted) if self._log_values else fitted
+
+    def _warped(self, inputs: Array) -> Array:
+        # Below the table the logarithm goes on as its tangent, so that it never fails.
+        ratio = inputs / np.where(self._log_inputs, self._lower, 1.0)
+        logs = np.log(np.maximum(ratio, 1)) + np.minimum(ratio, 1)
+        return np.where(self._log_inputs, logs, inputs)[..., self._upper > self._lower]
+
+    def _in_unit_cube(self, inputs: Array) -> Array:
+        lower, upper = self._warped(self._lower), self._warped(self._upper)
+        return (self._warped(inputs) - lower) / (upper - lower)
+
+
+class KrigingSurrogate(Surrogate):
+    """Each output on the scales that predict it best. The ``runs`` are in random order."""
+
+    def __init__(self, runs: Runs) -> None:
+        self._fits = [WarpedKriging.best(runs.inputs, output) for output in runs.values.T]
+        self.error_variances = np.transpose([fit.left_out_errors for fit in self._fits]) ** 2
+
+    def __call__(self, inputs: Array) -> Array:
+        parts = np.split(inputs, range(_POINTS_AT_ONCE, len(inputs), _POINTS_AT_ONCE))
+        return np.vstack([np.transpose([fit(part) for fit in self._fits]) for part in parts])

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import pairwise
 
 from stochupd.core.arrays import Arrays
-from stochupd.inference.tmcmc.evidence import last_pass
+from stochupd.inference.tmcmc.evidence import bridge_sampling
 from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.inference.tmcmc.stages import Streams, first_stage, next_stage
 from stochupd.inference.tmcmc.state import StageReport, State, from_arrays, to_arrays
@@ -26,7 +26,7 @@ class Chain:
 
     state: State
     reports: list[StageReport] = field(default_factory=list)
-    #: The state in which the stages reached β = 1, before the last pass.
+    #: The state in which the stages reached β = 1, before bridge sampling.
     arrival: State | None = None
     finished: bool = False
 
@@ -60,7 +60,7 @@ def run_chain(
         if chain.arrival is None:
             stage = partial(next_stage, chain.state, target, settings, streams)
         else:
-            stage = partial(last_pass, chain.state, target, streams)
+            stage = partial(bridge_sampling, chain.state, target, streams)
         chain.state, report = take(f"stage {chain.state.stage + 1}", stage)
         chain.reports.append(report)
         if chain.state.beta == 1:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from stochupd.core.arrays import Array
-from stochupd.distributions.priors import JointPrior
+from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.chain import Chain
 from stochupd.inference.tmcmc.repeats import r_hat
 from stochupd.inference.tmcmc.settings import SamplerSettings
@@ -16,7 +16,7 @@ _PARTICLES_A_PARAMETER = 5
 
 
 def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterator[str]:
-    """Poor mixing, too few particles (in all, living or distinct), NaN, and a lost mode."""
+    """Poor mixing, too few particles (in all, feasible or distinct), NaN, and a lost mode."""
     more_moves = "Raise max_moves" if settings.moves is None else "Raise moves or leave it out"
     if settings.preset == "ching_chen":
         more_moves = "Use the preset 'adaptive'"
@@ -33,10 +33,10 @@ def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterat
             f"{settings.particles} particles are too few to follow {dimension} parameters: they "
             f"can settle in the wrong place with no other sign. Use at least {enough}."
         )
-    living = min(chain.reports[0].distinct for chain in chains)
-    if living < min(settings.particles / 4, 10 * dimension):
+    feasible = min(chain.reports[0].distinct for chain in chains)
+    if feasible < min(settings.particles / 4, 10 * dimension):
         yield (
-            f"Only {living} of the draws from the prior had a likelihood above zero, so part of "
+            f"Only {feasible} of the draws from the prior had a likelihood above zero, so part of "
             "the posterior may be missed. Narrow the prior, or use more particles."
         )
     arrived = [chain for chain in chains if chain.finished]
@@ -54,12 +54,12 @@ def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterat
         )
     for chain in arrived:
         first, last = chain.arrival or chain.state, chain.state
-        # The stages fall short wherever the particles lag behind β, and the last pass mends that.
+        # The stages fall short wherever the particles lag behind β, and bridge sampling mends that.
         # Only an excess points to mass that the final particles lack.
         gap = first.log_normaliser - last.log_normaliser
         if gap > 1 + 4 * np.sqrt(first.variance + last.variance):
             yield (
-                f"The stages gave a log evidence of {first.log_normaliser:.2f} and the last pass "
+                f"The stages gave a log evidence of {first.log_normaliser:.2f} and bridge sampling "
                 f"{last.log_normaliser:.2f}, lower than their errors allow. A mode may have been "
                 "lost on the way. Use more particles."
             )
@@ -75,7 +75,7 @@ def disagreement_warnings(names: Sequence[str], samples: Array) -> Iterator[str]
             yield f"The chains disagree: R-hat is {worst:.3f} for {name}. Use more particles."
 
 
-def bound_warnings(prior: JointPrior, samples: Array) -> Iterator[str]:
+def bound_warnings(prior: Prior, samples: Array) -> Iterator[str]:
     """Parameters whose ``samples`` ``(n, d)`` pile up at a bound of their prior.
 
     The strip next to the bound is a fifth as wide as the median is far. It holds 11 % of a normal

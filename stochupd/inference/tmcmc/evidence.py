@@ -1,4 +1,4 @@
-"""The last pass: the evidence by bridge sampling between the posterior and a fitted mixture."""
+"""The evidence by bridge sampling between the posterior and a fitted mixture."""
 
 from dataclasses import replace
 from itertools import islice
@@ -8,9 +8,9 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from stochupd.core.arrays import Array
-from stochupd.inference.tmcmc.mixing import Memory
+from stochupd.inference.tmcmc.mixing import Autocorrelation
 from stochupd.inference.tmcmc.moves import metropolis
-from stochupd.inference.tmcmc.proposals import FoldedMixture, folds_of
+from stochupd.inference.tmcmc.proposals import CrossFittedProposal, folds_of
 from stochupd.inference.tmcmc.stages import DECORRELATED_AT_LAST, Streams, adaptive_moves, report_of
 from stochupd.inference.tmcmc.state import StageReport, State
 from stochupd.inference.tmcmc.target import Particles, Target
@@ -18,6 +18,8 @@ from stochupd.inference.tmcmc.target import Particles, Target
 _MOST_SETTLING_MOVES = 20
 #: After a stage that ended at this correlation, the particles may not have kept up with β.
 _LAGGING = 0.4
+#: The released keys of the random streams.
+_FIT_STREAM, _DRAW_STREAM = "last fit", "last pass"
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 10
 #: So many rounds mean a poor fit. The first particles are then too few where the mixture is too
 #: thin, which biases ln Z low; by now they have filled in, and depend little on any one round.
@@ -32,8 +34,8 @@ def bridge(at_posterior: Array, at_draws: Array, posterior_size: float) -> tuple
     The arrays hold ln(prior × likelihood / q) at posterior samples, which are worth
     ``posterior_size`` independent ones, and at independent draws from q.
     """
-    living = at_draws[at_draws > -np.inf]
-    if len(living) < 2:
+    feasible = at_draws[at_draws > -np.inf]
+    if len(feasible) < 2:
         return np.nan, np.inf
     centre = float(np.median(at_posterior))
     odds = np.log(posterior_size / len(at_draws))
@@ -46,10 +48,10 @@ def bridge(at_posterior: Array, at_draws: Array, posterior_size: float) -> tuple
         of_posterior, of_draws = terms(offset)
         return float(posterior_size * of_posterior.mean() - of_draws.sum())
 
-    reach = 200.0
-    if not imbalance(-reach) < 0 < imbalance(reach):
+    limit = 200.0
+    if not imbalance(-limit) < 0 < imbalance(limit):
         return np.nan, np.inf
-    offset = brentq(imbalance, -reach, reach, xtol=1e-10)
+    offset = brentq(imbalance, -limit, limit, xtol=1e-10)
     of_posterior, of_draws = terms(offset)
     variance = (of_posterior / of_posterior.mean()).var() / posterior_size
     return centre + offset, float(variance + (of_draws / of_draws.mean()).var() / len(at_draws))
@@ -58,14 +60,14 @@ def bridge(at_posterior: Array, at_draws: Array, posterior_size: float) -> tuple
 def _settle(state: State, target: Target, streams: Streams) -> tuple[State, list[float]]:
     """Move on where the last stage was cut short: the bridge needs true posterior samples."""
     count = len(state.particles.points)
-    memory, before = Memory(state.particles), state.correlation
+    autocorrelation, before = Autocorrelation(state.particles), state.correlation
     acceptances: list[float] = []
     if before <= DECORRELATED_AT_LAST:
         return state, acceptances
     moves = adaptive_moves(state, np.ones(count), np.arange(count), target, 1.0, streams)
     for moved, _ in islice(moves, _MOST_SETTLING_MOVES):
         acceptances.append(moved.acceptance.mean())
-        correlation = before * memory.correlation(moved.particles)
+        correlation = before * autocorrelation(moved.particles)
         state = replace(
             state, particles=moved.particles, correlation=correlation, cost=state.cost + moved.cost
         )
@@ -75,7 +77,7 @@ def _settle(state: State, target: Target, streams: Streams) -> tuple[State, list
     return state, acceptances
 
 
-def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, StageReport]:
+def bridge_sampling(state: State, target: Target, streams: Streams) -> tuple[State, StageReport]:
     """Refine the evidence of a ``state`` at β = 1. The draws also serve to move the particles.
 
     The stages' own estimate stands where it is the more precise.
@@ -84,8 +86,8 @@ def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, St
     start = particles = state.particles
     count = len(start.points)
     folds = folds_of(count)
-    fitted = FoldedMixture.fit(
-        target.prior, start.points, np.ones(count), folds, streams("last fit"), apart=True
+    fitted = CrossFittedProposal.fit(
+        target.prior, start.points, np.ones(count), folds, streams(_FIT_STREAM), apart=True
     )
 
     def log_ratios(of: Particles) -> Array:
@@ -96,7 +98,7 @@ def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, St
     size = count * (1 - min(state.correlation, 0.98)) / (1 + state.correlation)
     at_draws, cost = [], state.cost
     for round_ in range(1, _MOST_ROUNDS + 1):
-        rng = streams("last pass", round_)
+        rng = streams(_DRAW_STREAM, round_)
         proposal = fitted.propose(particles.points, folds, np.ones(count), rng)
         particles, draws, acceptance, spent = metropolis(target, 1.0, particles, proposal, rng)
         at_draws.append(log_ratios(draws))
@@ -109,7 +111,7 @@ def last_pass(state: State, target: Target, streams: Streams) -> tuple[State, St
             break
     if variance < state.variance:
         state = replace(state, log_normaliser=log_evidence, variance=variance)
-    correlation = Memory(start).correlation(particles) * state.correlation
+    correlation = Autocorrelation(start)(particles) * state.correlation
     state = replace(
         state, particles=particles, stage=state.stage + 1, correlation=correlation, cost=cost
     )

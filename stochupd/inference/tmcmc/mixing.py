@@ -17,7 +17,7 @@ def distinct_count(points: Array) -> int:
     return len(np.unique(points[:, 0]))
 
 
-class Memory:
+class Autocorrelation:
     """The correlation of moved particles with their starting points."""
 
     def __init__(self, start: Particles) -> None:
@@ -35,10 +35,10 @@ class Memory:
         whitened = np.clip((particles.points - self._centre) @ self._whitener, -4, 4)
         return _standardised(np.column_stack([whitened, rankdata(particles.log_likelihood)]))
 
-    def correlation(self, particles: Particles) -> float:
-        """That of the slowest whitened coordinate or of the likelihood's rank, less its noise.
+    def __call__(self, particles: Particles) -> float:
+        """The largest correlation of a whitened coordinate or of the likelihood's rank.
 
-        It is no less than the share of the particles that have not moved at all.
+        Its sampling noise is taken off, but it is no less than the share of unmoved particles.
         """
         correlations = (self._features * self._features_of(particles)).mean(axis=0)
         slowest = correlations.max()

@@ -1,17 +1,16 @@
 """Running the chains within a budget, and putting their results together."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
 from stochupd.core.arrays import Array, Arrays, stream
 from stochupd.core.errors import InputError
-from stochupd.distributions.priors import JointPrior
+from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.chain import Chain, Step, run_chain
 from stochupd.inference.tmcmc.diagnostics import (
     bound_warnings,
@@ -45,6 +44,11 @@ class Posterior:
     @property
     def complete(self) -> bool:
         return self.status == "complete"
+
+    @property
+    def draws(self) -> Array:
+        """``(draw, d)``, taken from the chains in turn, so that any first part is a sample too."""
+        return self.samples.swapaxes(0, 1).reshape(-1, self.samples.shape[2])
 
 
 class _BudgetSpent(Exception):
@@ -82,7 +86,7 @@ class _Budget:
 
 
 def sample(
-    priors: Mapping[str, Any],
+    prior: Prior,
     log_likelihood: LogLikelihood,
     settings: SamplerSettings,
     seed: int,
@@ -97,7 +101,6 @@ def sample(
     Every stage goes through ``step``, and ``watch`` then sees the chains so far. The time allowed
     counts from ``started`` on the monotonic clock, or else from now.
     """
-    prior = JointPrior(priors)
     budget = _Budget(settings, log_likelihood, step, started or time.monotonic())
     target = Target(prior, budget.log_likelihood)
     chains: list[Chain] = []
@@ -134,7 +137,7 @@ def _budget_warning(setting: str, chains: list[Chain], settings: SamplerSettings
     if finished:
         place = f"after {finished} of {settings.chains} chains"
     elif beta == 1:
-        place = "before the last pass"
+        place = "before bridge sampling"
     else:
         place = f"at β = {beta:.3g}: the samples are not yet the posterior's"
     budget = f"{setting} = {getattr(settings, setting):,}"
@@ -154,7 +157,7 @@ def pooled_evidence(logs: Array, variances: Array) -> tuple[float, float]:
 
 
 def _assemble(
-    prior: JointPrior,
+    prior: Prior,
     chains: list[Chain],
     settings: SamplerSettings,
     status: str,

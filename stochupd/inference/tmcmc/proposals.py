@@ -11,8 +11,8 @@ from stochupd.distributions.mixture import (
     merge_duplicates,
     mixture_of_shares,
 )
-from stochupd.distributions.priors import JointPrior
-from stochupd.distributions.transform import Chart
+from stochupd.distributions.priors import Prior
+from stochupd.distributions.transform import ParameterTransform
 from stochupd.inference.tmcmc.moves import Proposal, mixture_step
 
 #: The lengths that ``mixture_step`` is tried with, the first being an independent draw.
@@ -22,7 +22,7 @@ _MOST_COMPONENTS = 10
 #: The weight of a component that is wider than the population, for tails and the gaps in it.
 _WIDE_SHARE = 0.03
 #: The trials that a length's earlier acceptance rate counts for.
-_MEMORY = 30
+_EARLIER_TRIALS = 30
 
 
 def folds_of(count: int) -> Indices:
@@ -51,31 +51,31 @@ def _shapeless(coordinates: Array) -> GaussianMixture:
 
 
 @dataclass(frozen=True, eq=False)
-class FoldedMixture:
+class CrossFittedProposal:
     """A mixture for each fold of the population, fitted to the other folds.
 
     A mixture fitted to the very particles that it moves is too dense at them, so they leave too
     readily, and both the posterior and its evidence are biased.
     """
 
-    chart: Chart
+    transform: ParameterTransform
     mixtures: list[GaussianMixture]
 
     @classmethod
     def fit(
         cls,
-        prior: JointPrior,
+        prior: Prior,
         points: Array,
         weights: Array,
         folds: Indices,
         rng: np.random.Generator,
         *,
         apart: bool = False,
-    ) -> "FoldedMixture":
+    ) -> "CrossFittedProposal":
         """The folds share one clustering, or at five times the cost are clustered ``apart``."""
         rows, weights = merge_duplicates(points, weights)
-        chart = Chart.fit(prior, points[rows], weights)
-        coordinates = chart.forward(points[rows]).coordinates
+        transform = ParameterTransform.most_normal(prior, points[rows], weights)
+        coordinates = transform.forward(points[rows])[0]
         if not apart:
             whole = fit_mixture(coordinates, weights, rng, _MOST_COMPONENTS)
             shares = whole.memberships(coordinates) * weights[:, None]
@@ -87,10 +87,10 @@ class FoldedMixture:
                 return fit_mixture(coordinates[chosen], weights[chosen], rng, _MOST_COMPONENTS)
             return mixture_of_shares(coordinates[chosen], shares[chosen])
 
-        return cls(chart, [_widened(fit_to(folds[rows] != fold)) for fold in range(_FOLDS)])
+        return cls(transform, [_widened(fit_to(folds[rows] != fold)) for fold in range(_FOLDS)])
 
     def log_density(self, points: Array, folds: Indices) -> Array:
-        coordinates, log_slopes = self.chart.forward(points)
+        coordinates, log_slopes = self.transform.forward(points)
         logs = log_slopes.sum(axis=1)
         for fold, mixture in enumerate(self.mixtures):
             logs[folds == fold] += mixture.log_density(coordinates[folds == fold])
@@ -99,14 +99,14 @@ class FoldedMixture:
     def propose(
         self, points: Array, folds: Indices, lengths: Array, rng: np.random.Generator
     ) -> Proposal:
-        coordinates, log_slopes = self.chart.forward(points)
+        coordinates, log_slopes = self.transform.forward(points)
         log_correction = np.empty(len(points))
         for fold, mixture in enumerate(self.mixtures):
             rows = folds == fold
             step = mixture_step(mixture, coordinates[rows], lengths[rows], rng)
             coordinates[rows], log_correction[rows] = step
-        proposed = self.chart.backward(coordinates)
-        log_slopes -= self.chart.forward(proposed).log_slopes
+        proposed = self.transform.backward(coordinates)
+        log_slopes -= self.transform.forward(proposed)[1]
         return Proposal(proposed, log_correction + log_slopes.sum(axis=1))
 
 
@@ -125,4 +125,6 @@ def choose_lengths(rates: Array, count: int, rng: np.random.Generator) -> Indice
 def updated_rates(rates: Array, chosen: Indices, acceptance: Array) -> Array:
     """The acceptance rate of each of ``LENGTHS``, after a move with the ``chosen`` ones."""
     accepted = np.bincount(chosen, acceptance, len(LENGTHS))
-    return (_MEMORY * rates + accepted) / (_MEMORY + np.bincount(chosen, minlength=len(LENGTHS)))
+    return (_EARLIER_TRIALS * rates + accepted) / (
+        _EARLIER_TRIALS + np.bincount(chosen, minlength=len(LENGTHS))
+    )

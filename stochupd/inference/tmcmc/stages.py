@@ -7,11 +7,11 @@ import numpy as np
 
 from stochupd.core.arrays import Array, Indices
 from stochupd.core.errors import InputError
-from stochupd.inference.tmcmc.mixing import Memory, distinct_count
+from stochupd.inference.tmcmc.mixing import Autocorrelation, distinct_count
 from stochupd.inference.tmcmc.moves import Moved, metropolis, random_walk
 from stochupd.inference.tmcmc.proposals import (
     LENGTHS,
-    FoldedMixture,
+    CrossFittedProposal,
     choose_lengths,
     folds_of,
     updated_rates,
@@ -25,8 +25,8 @@ from stochupd.inference.tmcmc.weights import effective_size, next_beta, resample
 Streams = Callable[..., np.random.Generator]
 
 _MOST_PRIOR_ROUNDS = 30
-#: Prior draws go on until this share of the population's size is alive.
-_LIVING_SHARE = 0.25
+#: Prior draws go on until this share of the population's size is feasible.
+_FEASIBLE_SHARE = 0.25
 #: Moves end at this correlation: on the way, and at β = 1.
 _DECORRELATED, DECORRELATED_AT_LAST = 0.2, 0.1
 _MOVES_BETWEEN_FITS = 5
@@ -36,38 +36,38 @@ _CHING_CHEN_SCALE = 0.2
 def first_stage(
     target: Target, settings: SamplerSettings, streams: Streams
 ) -> tuple[State, StageReport]:
-    """Draw from the prior, and keep the living: those whose likelihood is not zero.
+    """Draw from the prior, and keep the feasible particles: those whose likelihood is not zero.
 
-    The dead count in the evidence through the share that lives.
+    The feasible share of the draws is a factor of the evidence.
     """
-    wanted = 2 if settings.preset == "ching_chen" else _LIVING_SHARE * settings.particles
+    wanted = 2 if settings.preset == "ching_chen" else _FEASIBLE_SHARE * settings.particles
     batches, cost = [], np.zeros(2, int)
     for round_ in range(_MOST_PRIOR_ROUNDS):
         points = target.prior.draw(settings.particles, streams("prior", round_))
         drawn, spent = target.evaluate(points)
         batches.append(drawn.take(drawn.log_likelihood > -np.inf))
         cost += spent
-        if (living := sum(len(batch.points) for batch in batches)) >= wanted:
+        if (feasible := sum(len(batch.points) for batch in batches)) >= wanted:
             break
     draws = len(batches) * settings.particles
-    if not living:
+    if not feasible:
         raise InputError(
             f"the likelihood is zero at all {draws:,} draws from the prior ({cost[1]:,} gave "
-            "NaN), so no particle is alive. Check the model and the data's units, or narrow the "
-            "prior to where the model applies."
+            "NaN), so the sampler cannot start. Check the model and the data's units, or narrow "
+            "the prior to where the model applies."
         )
-    share = living / draws
+    share = feasible / draws
     state = State(
         particles=Particles(*map(np.concatenate, zip(*batches, strict=True))),
         stage=0,
         beta=0.0,
         log_normaliser=float(np.log(share)),
-        variance=(1 - share) / living,
+        variance=(1 - share) / feasible,
         correlation=0.0,
         rates=np.full(len(LENGTHS), 0.6),
         cost=cost,
     )
-    return state, report_of(state, living, 0, np.nan)
+    return state, report_of(state, feasible, 0, np.nan)
 
 
 def next_stage(
@@ -78,7 +78,7 @@ def next_stage(
     beta = next_beta(old.log_likelihood, state.beta, settings.rule)
     weights, log_mean = reweight(old.log_likelihood, beta - state.beta)
     ancestors = resample(weights, settings.particles, streams("resample", stage))
-    memory = Memory(old.take(ancestors))
+    autocorrelation = Autocorrelation(old.take(ancestors))
     goal = DECORRELATED_AT_LAST if beta == 1 else _DECORRELATED
     mover = _ching_chen_moves if settings.preset == "ching_chen" else adaptive_moves
     moves = mover(state, weights, ancestors, target, beta, streams)
@@ -87,7 +87,7 @@ def next_stage(
         moved, rates = next(moves)
         acceptances.append(moved.acceptance.mean())
         cost = cost + moved.cost
-        correlation = memory.correlation(moved.particles)
+        correlation = autocorrelation(moved.particles)
         if settings.moves is None and correlation <= goal:
             break
     size = effective_size(weights)
@@ -113,14 +113,14 @@ def adaptive_moves(
     """Mixture steps without end, each with the acceptance rates of the lengths so far."""
     stage, rates = state.stage + 1, state.rates
     folds = folds_of(len(weights))
-    fitted = FoldedMixture.fit(
+    fitted = CrossFittedProposal.fit(
         target.prior, state.particles.points, weights, folds, streams("fit", stage)
     )
     particles, folds = state.particles.take(ancestors), folds[ancestors]
     for move in count():
         rng = streams("move", stage, move)
         if move and move % _MOVES_BETWEEN_FITS == 0:
-            fitted = FoldedMixture.fit(
+            fitted = CrossFittedProposal.fit(
                 target.prior, particles.points, np.ones(len(folds)), folds, rng
             )
         chosen = choose_lengths(rates, len(folds), rng)

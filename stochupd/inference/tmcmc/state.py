@@ -1,10 +1,21 @@
 """What passes from stage to stage, and what a stage tells of itself."""
 
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from stochupd.core.arrays import Array, Arrays, Indices
+import numpy as np
+
+from stochupd.core.arrays import Array, Arrays, Indices, unpacked
 from stochupd.inference.tmcmc.target import Particles
+
+#: The released names of the fields of ``Particles``, ``State`` and ``StageReport``, in order.
+_PARTICLES = ("points", "log_prior", "log_likelihood")
+_STATE = ("stage", "beta", "log_normaliser", "variance", "correlation", "rates", "cost")
+STAGE_COLUMNS = (
+    *("number", "beta", "effective_size", "moves", "acceptance"),
+    *("correlation", "distinct", "evaluations", "log_normaliser"),
+)
+_REPORT = tuple(f"report_{name}" for name in STAGE_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +52,11 @@ class StageReport(NamedTuple):
 
 def to_arrays(state: State, report: StageReport) -> Arrays:
     """A stage's outcome, for a checkpoint."""
-    arrays = {field.name: getattr(state, field.name) for field in fields(State)[1:]}
-    arrays |= {f"report_{name}": value for name, value in report._asdict().items()}
-    return arrays | state.particles._asdict()
+    particles, *others = vars(state).values()
+    values = map(np.asarray, (*particles, *others, *report))
+    return dict(zip((*_PARTICLES, *_STATE, *_REPORT), values, strict=True))
 
 
 def from_arrays(arrays: Arrays) -> tuple[State, StageReport]:
-    def read(name: str) -> Any:
-        value = arrays[name]
-        return value.item() if getattr(value, "ndim", None) == 0 else value
-
-    particles = Particles(*map(read, Particles._fields))
-    state = State(particles, *(read(field.name) for field in fields(State)[1:]))
-    return state, StageReport(*(read(f"report_{name}") for name in StageReport._fields))
+    state = State(Particles(*unpacked(arrays, _PARTICLES)), *unpacked(arrays, _STATE))
+    return state, StageReport(*unpacked(arrays, _REPORT))

@@ -8,7 +8,8 @@ import numpy as np
 
 from stochupd.core.arrays import Array, Indices, Mask
 from stochupd.core.errors import InputError
-from stochupd.distributions.priors import JointPrior
+from stochupd.core.wording import values_text
+from stochupd.distributions.priors import Prior
 
 #: Parameter values ``(n, d)`` to ``(n,)``.
 LogLikelihood = Callable[[Array], Array]
@@ -44,22 +45,20 @@ class CheckedLikelihood:
             raise InputError(
                 f"the log-likelihood returned {'None' if returned is None else found} for "
                 f"parameters of shape {values.shape}, the first row being "
-                f"{self._describe(values[0])}. It should return one real number for each row, "
-                f"with shape ({len(values)},)."
+                f"{values_text(self.names, values[0])}. It should return one real number for "
+                f"each row, with shape ({len(values)},)."
             )
         if (infinite := np.isposinf(result)).any():
+            place = values_text(self.names, values[infinite.argmax()])
             raise InputError(
-                f"the log-likelihood is +inf at {self._describe(values[infinite.argmax()])}, so "
+                f"the log-likelihood is +inf at {place}, so "
                 "there is no posterior. Look for a variance of zero, or keep the prior away."
             )
         return result.astype(float)
 
-    def _describe(self, row: Array) -> str:
-        return ", ".join(f"{name} = {x:.6g}" for name, x in zip(self.names, row, strict=True))
-
 
 class Target(NamedTuple):
-    prior: JointPrior
+    prior: Prior
     log_likelihood: LogLikelihood
 
     def evaluate(self, points: Array) -> tuple[Particles, Indices]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -31,19 +32,30 @@ from stochupd.models.simulator import Outputs
 _NOTES = 12
 
 
+class ReadingOptions(NamedTuple):
+    """The keys of ``[observations]`` that say how to read its tables."""
+
+    columns: Columns | Literal["all"] | None
+    units: str | Sequence[str] | None
+    drop_missing: bool
+    dt: float | None
+    start: float | None
+    end: float | None
+    remove_mean: bool
+    excitation_units: str | None
+
+    @property
+    def chosen(self) -> Columns | None:
+        """The columns that the user has named."""
+        return None if isinstance(self.columns, str) else self.columns
+
+
 @dataclass(frozen=True)
 class ObservationReader:
     """Reads one source for a model's ``outputs``. ``notes`` then say what was done to it."""
 
     outputs: Outputs
-    columns: Columns | None = None
-    #: Whether each column is a test of its own, for a model with one signal.
-    column_per_test: bool = False
-    units: str | Sequence[str] | None = None
-    drop_missing: bool = False
-    dt: float | None = None
-    start: float | None = None
-    remove_mean: bool = False
+    options: ReadingOptions
     _notes: list[str] = field(default_factory=list)
 
     @property
@@ -54,7 +66,7 @@ class ObservationReader:
 
     def from_path(self, path: Path, options: TableOptions) -> Array:
         """``(sample, channel)`` or ``(sample, channel, time)``."""
-        names = self.columns and in_model_order(self.columns, self.outputs.channels)
+        names = self.options.chosen and in_model_order(self.options.chosen, self.outputs.channels)
         return self._gather(
             path, tables_in(path, options, self.outputs, names or None, self._notes)
         )
@@ -66,7 +78,7 @@ class ObservationReader:
         if values.shape[1:] == self.outputs.shape:
             time_axis = 2 if self.outputs.are_signals else None
             block = replace(block, names=self.outputs.channels, column_axis=1, time_axis=time_axis)
-        chosen = self.columns is not None
+        chosen = self.options.chosen is not None
         return self._gather(place, tables_of_block(block, self.outputs, chosen, self._notes))
 
     def _gather(self, path: Path, tables: Iterable[NumericTable]) -> Array:
@@ -96,10 +108,12 @@ class ObservationReader:
 
     def _take(self, table: NumericTable, positions: list[int]) -> Array:
         values = table.take(positions)
-        return values * unit_factors(table, positions, self.outputs, self.units, self._notes)
+        return values * unit_factors(
+            table, positions, self.outputs, self.options.units, self._notes
+        )
 
     def _judge_missing(self, place: str, missing: str | None, dropped: list[str]) -> None:
-        if missing is not None and not self.drop_missing:
+        if missing is not None and not self.options.drop_missing:
             raise InputError(
                 f"{place}: {missing}. Fill them in, or set observations.drop_missing = true to "
                 f"leave {'such tests' if self.outputs.are_signals else 'these rows'} out."
@@ -108,14 +122,14 @@ class ObservationReader:
             dropped.append(f"in {Path(place).name}, {missing}")
 
     def _scalars(self, table: NumericTable, dropped: list[str]) -> Array:
-        positions = match_columns(table, self.outputs, self.columns, self._notes)
+        positions = match_columns(table, self.outputs, self.options.chosen, self._notes)
         values = self._take(table, positions)
         self._judge_missing(str(table.path), table.missing(positions), dropped)
         return values[~np.isnan(values).any(axis=1)]
 
     def _signals(self, whole: NumericTable, before: int, dropped: list[str]) -> Iterator[Array]:
         """Each complete test in the table, ``(1, channel, time)``."""
-        if self.column_per_test:
+        if self.options.columns == "all":
             tests = [(whole, [one]) for one in value_columns(whole, timed=True)]
         else:
             # The outputs of a failed run are all missing, which is no reason to doubt the columns.
@@ -123,11 +137,11 @@ class ObservationReader:
             shape = (
                 replace(whole, values=np.where(blank, 0.0, whole.values)) if blank.any() else whole
             )
-            positions = match_columns(shape, self.outputs, self.columns, self._notes)
+            positions = match_columns(shape, self.outputs, self.options.chosen, self._notes)
             tests = [(table, positions) for table in _stacked_tests(whole, positions)]
         for number, (table, positions) in enumerate(tests, before + 1):
             values = self._take(table, positions).T
-            clock = read_clock(table, self.dt, taken=positions)
+            clock = read_clock(table, self.options.dt, taken=positions)
             used = self._used_rows(table, clock)
             table = _rows(table, used)
             missing = table.missing(positions)
@@ -137,13 +151,13 @@ class ObservationReader:
 
     def _offset(self, clock: Clock) -> float:
         """The time in s from the first measured value to the model's time zero."""
-        return 0.0 if self.start is None else self.start - clock.start
+        return 0.0 if self.options.start is None else self.options.start - clock.start
 
     def _used_rows(self, table: NumericTable, clock: Clock) -> slice:
         """The rows that cover the model's time. Too short a signal is refused."""
         rows, points, dt = len(table.values), self.outputs.points or 0, self.outputs.dt
         if clock.dt is None or dt is None:
-            if rows != points or self.start:
+            if rows != points or self.options.start:
                 remedy = "Give their time step as observations.dt" if dt else "Give the model's dt"
                 raise InputError(
                     f"{table.path} has signals of {rows:,} points, and the model gives {points:,}. "
@@ -164,7 +178,7 @@ class ObservationReader:
                 "the model's excitation with its key end, or check dt and start."
             )
         used = slice(int(first + 1e-6), min(rows, int(np.ceil(last - 1e-6)) + 1))
-        if self.start is None and clock.start:
+        if self.options.start is None and clock.start:
             self._notes.append("The times do not start at 0; took the first as the model's zero.")
         if last > rows - 1 + 1e-6:
             self._notes.append("Held the last value for up to one step, to the model's end.")
@@ -182,7 +196,7 @@ class ObservationReader:
             else:
                 values = resample(values, clock.dt, times, dt, smooth=True)
                 self._notes.append(_resampling_note(clock.dt, dt))
-        return values - values.mean(axis=1, keepdims=True) if self.remove_mean else values
+        return values - values.mean(axis=1, keepdims=True) if self.options.remove_mean else values
 
 
 def _resampling_note(measured: float, dt: float) -> str:

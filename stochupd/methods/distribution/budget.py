@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from stochupd.core.arrays import Stored
 from stochupd.core.errors import InputError
 from stochupd.inference.surrogate.local_linear import neighbours_needed
 from stochupd.methods.distribution.classes import Classes
-from stochupd.methods.distribution.pooled import ROUNDS
-from stochupd.methods.distribution.problem import LikelihoodSettings
+from stochupd.methods.distribution.tables import LikelihoodTable
 
 Strategy = Literal["pool", "direct"]
+#: One round of a pool covers the supports, and the others go where the observations lead.
+ROUNDS = 4
 #: Beyond this many parameters a pool is too sparse for each kind of likelihood.
 _MOST_PARAMETERS = {"density": 10, "bhattacharyya": 6}
 _RUNS_A_PARAMETER = {"density": 2048, "bhattacharyya": 4096}
@@ -18,8 +20,10 @@ _FRESH_RUNS, _SIGNALS_KEPT = 512, 100
 
 
 @dataclass(frozen=True)
-class Budget:
+class Budget(Stored):
     """Runs: of a round of the pool, to check the result, and kept as the calibrated ensemble."""
+
+    stored_as = ("round_size", "spare_round", "fresh", "ensemble")
 
     round_size: int
     spare_round: bool
@@ -27,7 +31,7 @@ class Budget:
     ensemble: int
 
 
-def pool_obstacle(classes: Classes, likelihood: LikelihoodSettings) -> str | None:
+def pool_obstacle(classes: Classes, likelihood: LikelihoodTable) -> str | None:
     """Why a pool cannot serve this campaign, if it cannot."""
     if classes.constants:
         return f"an unknown constant ({classes.constants[0]}) has no density to reweight"

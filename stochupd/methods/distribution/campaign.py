@@ -10,18 +10,18 @@ from pydantic import Field, model_validator
 
 from stochupd.campaign.identity import Identity, model_identity
 from stochupd.campaign.observations import ObservationsTable
-from stochupd.campaign.priors import constants_of, units_of
+from stochupd.campaign.priors import bound_model, constants_of, units_of
 from stochupd.campaign.sampler import SamplerTable
-from stochupd.campaign.tables import MethodTables
+from stochupd.campaign.tables import CampaignTables
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_CANDIDATES, MAX_PARAMETERS
 from stochupd.core.table import NumberIsConstant, ParameterName
-from stochupd.methods.distribution.budget import default_pool_size
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.distribution.classes import Classes
-from stochupd.methods.distribution.observing import Synthetic, require_scatter
-from stochupd.methods.distribution.pool import Pool, Region
-from stochupd.methods.distribution.study import DistributionStudy, SimulationSettings
+from stochupd.methods.distribution.observing import require_scatter
+from stochupd.methods.distribution.pool.importance import ImportanceDensity, Pool
+from stochupd.methods.distribution.study import DistributionStudy
 from stochupd.methods.distribution.synthetic import SyntheticSpecimens
 from stochupd.methods.distribution.tables import (
     DependenceTable,
@@ -30,7 +30,6 @@ from stochupd.methods.distribution.tables import (
     SimulationTable,
     StaircaseTable,
 )
-from stochupd.models.simulator import Simulator
 
 _FEWEST_OBSERVATIONS = 5
 _TRIAL_ROWS = 32
@@ -42,14 +41,8 @@ class Specimens(ObservationsTable):
     synthetic: SyntheticSpecimens | None = None
     """Where nothing was measured: observations that the model makes from a known truth."""
 
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if self.synthetic is None:
-            self.one_of("file", "values", "synthetic")
-        return self
 
-
-class DistributionCampaign(MethodTables):
+class DistributionCampaign(CampaignTables):
     """The joint distribution of the parameters, from many specimens or tests."""
 
     parameters: dict[ParameterName, Annotated[MarginalTable, NumberIsConstant]] = Field(
@@ -68,8 +61,8 @@ class DistributionCampaign(MethodTables):
     """How the simulator runs are spent."""
     sampler: SamplerTable = SamplerTable()
     """The sampler. With bhattacharyya or direct, its defaults are 500 particles and at most 12
-    moves. With direct, only a class selection has a last pass, and signals get 150 particles and
-    6 moves."""
+    moves. With direct, only a class selection has bridge sampling, and signals get 150 particles
+    and 6 moves."""
 
     @model_validator(mode="after")
     def _classes_exist(self) -> Self:
@@ -90,44 +83,32 @@ class DistributionCampaign(MethodTables):
         return Classes(marginals, tuple(table.group() for table in self.dependence))
 
     def study(self) -> DistributionStudy:
-        classes, constants = self._classes(), constants_of(self.parameters)
-        spread = Region(classes.box).draw(_TRIAL_ROWS, stream(0, "trials"))
-        model = self.model.simulator().bind(list(classes.marginals), constants)
-        model = model.probed(np.vstack([classes.box.mean(axis=0), spread]))
-        source, notes = self._observations(model)
-        likelihood = self.likelihood.settings(model.outputs)
+        classes, observations = self._classes(), self.observations
+        spread = ImportanceDensity(classes.box).draw(_TRIAL_ROWS, stream(0, "trials"))
+        trials = np.vstack([classes.box.mean(axis=0), spread])
+        model = bound_model(self.model, self.parameters).probed(trials)
+        notes: list[str] = []
+        if observations.synthetic is None or observations.is_measured:
+            experiments, synthetic = observations.tests(model.outputs, notes), None
+            _require_specimens(experiments[0].values)
+        else:
+            synthetic = observations.synthetic.specimens(model, self.seed)
+            experiments = [Experiment.planned("synthetic", model.outputs, len(synthetic.rows))]
         identity = model_identity(self.model).extended(
             {"the uncertain parameters": list(model.parameters)}
-            | {"likelihood.windows": likelihood.windows}
-            | {f"parameters.{name}": value for name, value in constants.items()}
+            | {"likelihood.windows": self.likelihood.windows_of(model.outputs)}
+            | {f"parameters.{name}": value for name, value in constants_of(self.parameters).items()}
         )
-        simulation = SimulationSettings(
-            strategy=self.simulation.strategy,
-            pool_size=self.simulation.pool_size
-            or default_pool_size(len(model.parameters), likelihood.kind),
-            samples=self.simulation.samples or (256 if model.outputs.are_signals else 1024),
-            max_runs=self.simulation.max_runs,
+        return DistributionStudy(
+            *(model, units_of(self.parameters, model), experiments, synthetic, notes),
+            classes=classes,
+            likelihood=self.likelihood,
+            simulation=self.simulation,
             narrow=self.staircase.narrow,
+            sampler=self.sampler,
             earlier_pool=self._earlier_pool(identity),
             model_identity=identity.entries,
         )
-        units = units_of(self.parameters, model)
-        return DistributionStudy(
-            model, classes, units, source, likelihood, simulation, self.sampler.settings, notes
-        )
-
-    def _observations(self, model: Simulator) -> tuple[Array | Synthetic, list[str]]:
-        if self.observations.synthetic is not None and not self.observations.given:
-            specimens = self.observations.synthetic.specimens(model, self.seed)
-            return specimens, ["The observations are synthetic."]
-        observed = self.observations.read(model.outputs)
-        if len(observed.values) < _FEWEST_OBSERVATIONS:
-            raise InputError(
-                f"observations: {len(observed.values)} are too few to show a distribution. Give at "
-                f'least {_FEWEST_OBSERVATIONS}, or for one structure use method = "parameters".'
-            )
-        require_scatter(observed.values)
-        return observed.values, observed.notes
 
     def _earlier_pool(self, identity: Identity) -> Pool | None:
         if (path := self.simulation.pool) is None:
@@ -143,3 +124,12 @@ class DistributionCampaign(MethodTables):
         if difference := identity.first_difference(made_for):
             raise InputError(f"simulation.pool: the pool is of another model: {difference}.")
         return pool
+
+
+def _require_specimens(observed: Array) -> None:
+    if len(observed) < _FEWEST_OBSERVATIONS:
+        raise InputError(
+            f"observations: {len(observed)} are too few to show a distribution. Give at least "
+            f'{_FEWEST_OBSERVATIONS}, or for one structure use method = "parameters".'
+        )
+    require_scatter(observed)

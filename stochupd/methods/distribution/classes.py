@@ -1,7 +1,7 @@
 """The candidate classes of joint distribution: one set of marginals, and a choice of copulas."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import astuple, dataclass, replace
 from itertools import product
 from typing import Any, Self
 
@@ -13,7 +13,13 @@ from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.marginals import KnownFamily, StaircaseFamily, UnknownConstant
 
 Marginal = StaircaseFamily | KnownFamily | UnknownConstant
-_KINDS = {"staircase": StaircaseFamily, "known": KnownFamily, "unknown": UnknownConstant}
+#: The released names of each kind of marginal and of its first arguments, and of a group's.
+_KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "staircase": (StaircaseFamily, ("support", "bins", "cost", "solver", "shapes")),
+    "known": (KnownFamily, ("kind", "mean", "variance")),
+    "unknown": (UnknownConstant, ("bounds",)),
+}
+_GROUP = ("names", "copulas", "independent")
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ class Classes:
 
     @property
     def have_gaps(self) -> bool:
-        """Whether a member's density may be zero within the supports."""
+        """Whether a candidate's density may be zero within the supports."""
         known = [m for m in self.marginals.values() if isinstance(m, KnownFamily)]
         return any(m.kind == "uniform" for m in known) or any(
             m.cost == "least_squares" for m in self.staircases.values()
@@ -76,25 +82,23 @@ class Classes:
 
     def to_json(self) -> dict[str, Any]:
         marginals = [
-            {
-                "name": name,
-                "type": next(key for key, kind in _KINDS.items() if isinstance(marginal, kind)),
-                "settings": {f.name: getattr(marginal, f.name) for f in fields(marginal) if f.init},
-            }
-            for name, marginal in self.marginals.items()
+            {"name": name, "type": kind, "settings": dict(zip(keys, astuple(one), strict=False))}
+            for name, one in self.marginals.items()
+            for kind, (family, keys) in _KINDS.items()
+            if isinstance(one, family)
         ]
-        return {"marginals": marginals, "groups": [asdict(group) for group in self.groups]}
+        groups = [dict(zip(_GROUP, astuple(group), strict=True)) for group in self.groups]
+        return {"marginals": marginals, "groups": groups}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
-        marginals = {
-            one["name"]: _KINDS[one["type"]](**_with_tuples(one["settings"]))
-            for one in saved["marginals"]
-        }
-        return cls(marginals, tuple(Group(**_with_tuples(group)) for group in saved["groups"]))
+        marginals = {}
+        for one in saved["marginals"]:
+            family, keys = _KINDS[one["type"]]
+            marginals[one["name"]] = family(*(_as_tuples(one["settings"][key]) for key in keys))
+        groups = (Group(*(_as_tuples(group[key]) for key in _GROUP)) for group in saved["groups"])
+        return cls(marginals, tuple(groups))
 
 
-def _with_tuples(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _with_tuples(item) for key, item in value.items()}
-    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

@@ -8,9 +8,10 @@ import numpy as np
 from stochupd.core.arrays import Array, sobol, stream
 from stochupd.distributions.joint import JointFamily
 from stochupd.inference.tmcmc.settings import SamplerSettings
+from stochupd.likelihoods.errors import ErrorModel
 from stochupd.likelihoods.kernel_density import KernelDensity
 from stochupd.methods.distribution.classes import Classes
-from stochupd.methods.distribution.problem import Calibration, Features, Noise, Problem, calibrate
+from stochupd.methods.distribution.problem import Calibration, Features, Problem, calibrate
 from stochupd.runtime.context import Context
 
 
@@ -21,7 +22,7 @@ class DirectLikelihood:
     family: JointFamily
     uniforms: Array
     features: Features
-    noise: Noise
+    noise: ErrorModel
     compare: Callable[[Array, Array], float]
 
     @property
@@ -31,10 +32,10 @@ class DirectLikelihood:
 
     def __call__(self, particles: Array) -> Array:
         coordinates, inferred = np.split(particles, [len(self.family.keys)], axis=1)
-        found = np.full(len(particles), -np.inf)
+        found, noise = np.full(len(particles), -np.inf), self.noise.standard_deviations(inferred)
         for row, draws in enumerate(self.family.transform(coordinates, self.uniforms)):
             if not np.isnan(draws[0, 0]):
-                found[row] = self.compare(self.features(draws), self.noise.of(inferred[row]))
+                found[row] = self.compare(self.features(draws), noise[row])
         return found
 
 

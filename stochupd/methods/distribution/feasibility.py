@@ -11,12 +11,12 @@ from stochupd.distributions.joint import JointFamily
 
 #: About half of a marginal's prior has no staircase. With more marginals than this, too few
 #: draws from the prior have all of theirs for the sampler to start from.
-MOST_UNGUIDED = 5
+MOST_UNPENALISED = 5
 _PENALTY = 1e9
 
 
 @dataclass(frozen=True, eq=False)
-class Guided:
+class PenalisedLikelihood:
     """``likelihood``, with a penalty for each marginal that does not exist in place of −inf.
 
     The first stages then remove these a few at a time. At β = 1 they have no weight at all, so

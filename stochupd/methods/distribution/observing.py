@@ -1,36 +1,29 @@
 """The observations: measured or synthetic, written to the store, and reduced to features."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy import stats
 
 from stochupd.core.arrays import Array, Arrays, Mask
 from stochupd.core.errors import InputError
 from stochupd.io.store.datasets import outputs_dataset
 from stochupd.io.store.signals import SignalArray
-from stochupd.methods.distribution.problem import Features, LikelihoodSettings, Noise, Problem
-from stochupd.models.simulator import Simulator, window_rms
+from stochupd.likelihoods.errors import ErrorModel
+from stochupd.methods.distribution.problem import Features, Problem
+from stochupd.methods.distribution.tables import LikelihoodTable, UnknownNoise
+from stochupd.models.simulator import window_rms
 from stochupd.runtime.context import Context
 from stochupd.runtime.ensemble import inputs_dataset, simulate_group
+from stochupd.runtime.study import Study
 
 _GROUP = "observed_data"
 # An inferred noise lies between these multiples of the smallest scatter among the outputs.
 _NOISE_BOUNDS = (0.004, 1.25)
 _SIGNALS_FOR_NOISE = 20
 _ROUNDING = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class Synthetic:
-    """A synthetic study's hidden side. Nothing but the making of its observations reads it."""
-
-    #: ``(observation, parameter)``, and the errors ``(observation, channel)`` to add, if any.
-    draws: Array
-    errors: Array | None
-    truth: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,35 +35,30 @@ class _WindowReader:
         return window_rms(self.signals.read(shard), self.windows)
 
 
-def observe(
-    context: Context, model: Simulator, source: Array | Synthetic, settings: LikelihoodSettings
-) -> Problem:
+def observe(context: Context, study: Study, settings: LikelihoodTable) -> Problem:
     """Write the group ``observed_data``, and set the problem up on its features."""
+    model, windows = study.model, settings.windows_of(study.model.outputs)
     context.report("observations")
-    if isinstance(source, Synthetic):
-        context.store.write_group("synthetic_truth", inputs_dataset(model, source.draws))
-    if settings.windows is None:
-        observed = _scalars(context, model, source)[..., None]
-        _require_sound(context, observed)
-        noise = _scalar_noise(observed, settings)
-        if noise.bounds and scatters(observed).sum() <= len(model.parameters):
+    if study.synthetic is not None:
+        context.store.write_group("synthetic_truth", inputs_dataset(model, study.synthetic.rows))
+    if windows is not None:
+        observed, noise = _signals(context, study, settings, windows)
+        require_scatter(observed)
+        return Problem(Features(model, windows), observed, noise, settings)
+    observed = study.observe(context)[0].values
+    context.store.write_group(_GROUP, outputs_dataset(observed, model.outputs))
+    require_scatter(observed)
+    if (known := settings.known_noise(observed.shape[1])) is not None:
+        noise = ErrorModel.common(known)
+    else:
+        prior = stats.loguniform(*_noise_bounds(observed, settings))
+        noise = ErrorModel.common(np.ones(observed.shape[1]), prior, "noise")
+        if scatters(observed).sum() <= len(model.parameters):
             context.note(
                 "With no more outputs than parameters, the data can hardly tell noise from "
                 "scatter, so the variances lean on the prior. Give likelihood.noise if you know it."
             )
-    else:
-        observed, noise = _signals(context, model, source, settings, settings.windows)
-        _require_sound(context, observed)
-    return Problem(Features(model, settings.windows), observed, noise, settings)
-
-
-def _require_sound(context: Context, observed: Array) -> None:
-    if np.isnan(observed).any():
-        raise InputError(
-            "the model failed for some of the synthetic specimens, first at "
-            f"{context.tally.failures[0]}. Change [observations.synthetic]."
-        )
-    require_scatter(observed)
+    return Problem(Features(model, None), observed[..., None], noise, settings)
 
 
 def scatters(features: Array) -> Mask:
@@ -86,50 +74,30 @@ def require_scatter(observed: Array) -> None:
         )
 
 
-def largest_noise(observed: Array, settings: LikelihoodSettings) -> Array:
+def largest_noise(observed: Array, settings: LikelihoodTable) -> Array:
     """The largest deviation that the noise may have in each channel of these outputs or signals."""
-    if settings.noise is not None:
-        return settings.noise
-    if settings.windows is not None:
+    if (known := settings.known_noise(observed.shape[1])) is not None:
+        return known
+    if observed.ndim == 3:
         return white_noise_level(observed[:_SIGNALS_FOR_NOISE])
     return np.full(observed.shape[1], _noise_bounds(observed, settings)[1])
 
 
-def _scalars(context: Context, model: Simulator, source: Array | Synthetic) -> Array:
-    def values() -> Arrays:
-        if not isinstance(source, Synthetic):
-            return {"values": source}
-        clean = context.map_rows(model, source.draws, model.block, "synthetic observations")
-        return {"values": clean if source.errors is None else clean + source.errors}
-
-    observed = context.step("observations", values)["values"]
-    context.store.write_group(_GROUP, outputs_dataset(observed, model.outputs))
-    return observed
-
-
-def _scalar_noise(observed: Array, settings: LikelihoodSettings) -> Noise:
-    if settings.noise is not None:
-        return Noise(settings.noise)
-    return Noise(np.zeros(observed.shape[1]), _noise_bounds(observed, settings))
-
-
-def _noise_bounds(observed: Array, settings: LikelihoodSettings) -> tuple[float, float]:
+def _noise_bounds(observed: Array, settings: LikelihoodTable) -> tuple[float, float]:
+    if isinstance(settings.noise, UnknownNoise):
+        return settings.noise.unknown
     smallest = observed.std(axis=0)[scatters(observed)].min()
-    lower, upper = settings.noise_bounds or smallest * np.array(_NOISE_BOUNDS)
-    return lower, upper
+    return smallest * _NOISE_BOUNDS[0], smallest * _NOISE_BOUNDS[1]
 
 
 def _signals(
-    context: Context,
-    model: Simulator,
-    source: Array | Synthetic,
-    settings: LikelihoodSettings,
-    windows: int,
-) -> tuple[Array, Noise]:
-    store = context.store
-    count = len(source.draws if isinstance(source, Synthetic) else source)
-    if isinstance(source, Synthetic):
-        simulate_group(context, _GROUP, model, source.draws)
+    context: Context, study: Study, settings: LikelihoodTable, windows: int
+) -> tuple[Array, ErrorModel]:
+    store, model, synthetic = context.store, study.model, study.synthetic
+    source = study.experiments[0].values
+    count = len(source)
+    if synthetic is not None:  # These signals stay on the workers.
+        simulate_group(context, _GROUP, model, synthetic.rows, hidden=True)
     elif not store.has_group(_GROUP):
         draft = SignalArray.plan(store.draft(_GROUP), count, model.outputs, model.block)
         draft.allocate(model.outputs, xr.Dataset())
@@ -143,8 +111,9 @@ def _signals(
         return {"rms": np.concatenate(parts)}
 
     rms = context.step("observed features", reduce)["rms"]
-    deviations = settings.noise
-    if deviations is None:
+    if synthetic is not None:
+        synthetic.require_results(context, rms)
+    if (deviations := settings.known_noise(rms.shape[1])) is None:
         deviations = white_noise_level(signals.read(slice(_SIGNALS_FOR_NOISE)))
         context.note(
             "The noise, read off the top of the signals' spectra, has the deviation "
@@ -162,11 +131,11 @@ def white_noise_level(signals: Array) -> Array:
     return np.sqrt(np.median(power[..., power.shape[-1] // 2 :], axis=(0, 2)) / (2 * math.log(2)))
 
 
-def without_noise(rms: Array, deviations: Array, length: int) -> tuple[Array, Noise]:
+def without_noise(rms: Array, deviations: Array, length: int) -> tuple[Array, ErrorModel]:
     """Window RMS less what white noise adds to it, and the scatter that the noise leaves."""
     variance = np.square(deviations)[:, None]
     squares = np.maximum(np.square(rms) - variance, 0)
     typical = squares.mean(axis=0)
     scatter = np.sqrt((4 * typical + 2 * variance) * variance / length)
     spread = scatter / (2 * np.sqrt(np.maximum(typical, scatter) + np.finfo(float).tiny))
-    return np.sqrt(squares), Noise(spread.ravel())
+    return np.sqrt(squares), ErrorModel.common(spread.ravel())

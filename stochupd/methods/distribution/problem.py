@@ -3,37 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.distributions.joint import JointFamily
+from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.posterior import Posterior
 from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.likelihoods.bhattacharyya import Bhattacharyya, Grid, default_bins
+from stochupd.likelihoods.errors import ErrorModel
 from stochupd.methods.distribution.classes import Classes
-from stochupd.methods.distribution.feasibility import MOST_UNGUIDED, Guided
+from stochupd.methods.distribution.feasibility import MOST_UNPENALISED, PenalisedLikelihood
+from stochupd.methods.distribution.tables import LikelihoodTable
 from stochupd.models.simulator import Simulator
 from stochupd.runtime.context import Context
 from stochupd.runtime.tempering import sample_posterior
 
 _FEWEST_ROWS_A_CALL = 64
-
-
-@dataclass(frozen=True)
-class LikelihoodSettings:
-    kind: Literal["density", "bhattacharyya"]
-    #: None for scalar outputs.
-    windows: int | None
-    #: Each channel's deviation, or None for one that all share and that is inferred.
-    noise: Array | None
-    noise_bounds: tuple[float, float] | None
-    bins: int | None
-    binning: Literal["fixed", "pooled"]
-    epsilon: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,28 +42,17 @@ class Features:
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
-    """The deviation of each feature: ``known``, or one for all, inferred within ``bounds``."""
-
-    known: Array
-    bounds: tuple[float, float] | None = None
-
-    @property
-    def priors(self) -> dict[str, Any]:
-        return {} if self.bounds is None else {"noise": stats.loguniform(*self.bounds)}
-
-    def of(self, inferred: Array) -> Array:
-        """The deviations, for a particle's coordinates after those of its distribution."""
-        return self.known + inferred.sum()
-
-
-@dataclass(frozen=True, eq=False)
 class Problem:
     features: Features
     #: ``(observation, channel, window)``.
     observed: Array
-    noise: Noise
-    settings: LikelihoodSettings
+    #: Of the features, flattened: known deviations, or one for all that is inferred.
+    noise: ErrorModel
+    settings: LikelihoodTable
+
+    @property
+    def noise_bounds(self) -> tuple[float, float] | None:
+        return next((prior.support() for prior in self.noise.priors.values()), None)
 
     @property
     def bins(self) -> int:
@@ -113,14 +91,13 @@ class Calibration:
     @property
     def coordinates(self) -> Array:
         """The best candidate's draws ``(draw, coordinate)``, in random order, less the noise."""
-        samples = self.posteriors[self.best].samples.swapaxes(0, 1)
-        return samples.reshape(-1, samples.shape[-1])[:, : len(self.family.keys)]
+        return self.posteriors[self.best].draws[:, : len(self.family.keys)]
 
 
 def calibrate(
     context: Context,
     classes: Classes,
-    noise: Noise,
+    noise: ErrorModel,
     likelihood_of: Callable[[JointFamily], Any],
     sampler: SamplerSettings,
     attempt: str = "",
@@ -132,10 +109,10 @@ def calibrate(
         if noise.priors.keys() & family.priors.keys():
             raise InputError("'noise' would name two inferred things. Rename the parameter.")
         likelihood = likelihood_of(family)
-        if len(classes.staircases) > MOST_UNGUIDED:
-            likelihood = Guided(likelihood, family)
-        priors = family.priors | noise.priors
+        if len(classes.staircases) > MOST_UNPENALISED:
+            likelihood = PenalisedLikelihood(likelihood, family)
+        prior = Prior(family.priors | noise.priors)
         posteriors[name] = sample_posterior(
-            context, name + attempt, priors, likelihood, sampler, likelihood.block
+            context, name + attempt, prior, likelihood, sampler, likelihood.block
         )
     return Calibration(classes, families, posteriors)

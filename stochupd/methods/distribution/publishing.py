@@ -1,5 +1,6 @@
 """A calibration as groups of the store, and as its part of the summary."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def _quantities(calibration: Calibration, name: str) -> dict[str, Array]:
 
 
 def write_posteriors(
-    context: Context, calibration: Calibration, model: Simulator, units: dict[str, str]
+    context: Context, calibration: Calibration, model: Simulator, units: Mapping[str, str]
 ) -> dict[str, Any]:
     """The best candidate as ``posterior``, and each of several as ``candidate_NAME``."""
     quantity_units = {"noise": model.outputs.units[0]}
@@ -42,8 +43,8 @@ def write_posteriors(
         context, posteriors[best], _quantities(calibration, best), quantity_units
     )
     for name, posterior in posteriors.items():
-        for warning in posterior.warnings:
-            context.warn(warning if len(posteriors) == 1 else f"{name}: {warning}")
+        label = f"{name}: " * (len(posteriors) > 1)
+        context.warn(*(label + warning for warning in posterior.warnings))
         if not posterior.complete:
             findings["status"] = posterior.status
     if len(posteriors) > 1:
@@ -54,7 +55,9 @@ def write_posteriors(
     return findings
 
 
-def densities_dataset(calibration: Calibration, points: Array, units: dict[str, str]) -> xr.Dataset:
+def densities_dataset(
+    calibration: Calibration, points: Array, units: Mapping[str, str]
+) -> xr.Dataset:
     """Each marginal's density with its band, and in the attributes the class to rebuild it from.
 
     ``points`` are draws of the calibrated distribution, to say where its known families lie.
@@ -91,10 +94,10 @@ def features_dataset(problem: Problem, prior: Array, calibrated: Array) -> xr.Da
     """Observed, prior and calibrated features, and each window's Bhattacharyya distance."""
     form, outputs = problem.bhattacharyya(), problem.features.model.outputs
     coordinates = output_coordinates(outputs)
-    if problem.settings.windows is not None:
+    if problem.features.windows is not None:
         del coordinates["time"]
-        length = outputs.shape[1] // problem.settings.windows
-        starts = outputs.time[: length * problem.settings.windows : length]
+        length = outputs.shape[1] // problem.features.windows
+        starts = outputs.time[: length * problem.features.windows : length]
         coordinates["start"] = ("window", starts, {"units": "s"})
     return xr.Dataset(
         {

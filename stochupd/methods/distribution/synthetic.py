@@ -13,8 +13,8 @@ from stochupd.core.limits import MAX_SAMPLES
 from stochupd.core.table import InputPath, Table
 from stochupd.distributions.copulas.choice import copula_family
 from stochupd.io.tables import read_table
-from stochupd.methods.distribution.observing import Synthetic
 from stochupd.models.simulator import Simulator
+from stochupd.runtime.synthetic import Synthetic
 
 
 class TrueDependence(Table):
@@ -71,12 +71,14 @@ class SyntheticSpecimens(Table):
             draws, truth = self._drawn(model.parameters, rng)
         else:
             draws, truth = read_table(self.draws).select(model.parameters), {}
-        if self.noise_sd is None:
-            return Synthetic(draws, None, truth)
-        if model.outputs.are_signals:
-            raise InputError("observations.synthetic.noise_sd is for scalar outputs. Leave it out.")
-        errors = rng.normal(0, self.noise_sd, (len(draws), len(model.outputs.channels)))
-        return Synthetic(draws, errors, truth | {"noise": self.noise_sd})
+        if self.noise_sd is not None:
+            if model.outputs.are_signals:
+                raise InputError(
+                    "observations.synthetic.noise_sd is for scalar outputs. Remove it."
+                )
+            truth["noise"] = self.noise_sd
+        noise = self.noise_sd or 0.0
+        return Synthetic(model, draws, truth, noise, False, rng, ("observations", "values"))
 
     def _drawn(
         self, names: Sequence[str], rng: np.random.Generator
@@ -102,9 +104,9 @@ class SyntheticSpecimens(Table):
             if (constant := parameters[name].constant) is not None:
                 draws[:, column] = truth[name] = constant
                 continue
-            law = parameters[name].distribution()
-            draws[:, column] = law.ppf(draws[:, column])
-            mean, variance, skewness, excess = map(float, law.stats("mvsk"))
+            distribution = parameters[name].distribution()
+            draws[:, column] = distribution.ppf(draws[:, column])
+            mean, variance, skewness, excess = map(float, distribution.stats("mvsk"))
             moments = {
                 "mean": mean,
                 "variance": variance,

@@ -6,13 +6,13 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 
+from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_BINS, MAX_SAMPLES
 from stochupd.core.table import InputPath, Interval, Table
 from stochupd.distributions.copulas.choice import COPULAS
 from stochupd.distributions.marginals import KINDS, KnownFamily, StaircaseFamily, UnknownConstant
 from stochupd.methods.distribution.classes import Group, Marginal
-from stochupd.methods.distribution.problem import LikelihoodSettings
 from stochupd.models.simulator import Outputs
 
 #: Beta priors of the four canonical moments.
@@ -137,7 +137,7 @@ class LikelihoodTable(Table):
     """How simulated outputs are compared with the observations."""
 
     kind: Literal["density", "bhattacharyya"] = "density"
-    """density is the true likelihood. bhattacharyya is the papers' exp(−d²/ε²)."""
+    """density approximates the true likelihood. bhattacharyya is the papers' exp(−d²/ε²)."""
     noise: NonNegativeFloat | list[NonNegativeFloat] | Literal["inferred"] | UnknownNoise = 0.0
     """For density: the deviation of the measurement noise, in the outputs' units. One number, one
     for each output, or "inferred"."""
@@ -159,28 +159,25 @@ class LikelihoodTable(Table):
             raise ValueError("the bounds of the noise must be positive.")
         return self
 
-    def settings(self, outputs: Outputs) -> LikelihoodSettings:
-        channels, windows = len(outputs.channels), None
-        if outputs.points is not None:
-            windows = self.windows or min(_WINDOWS, outputs.points)
-            if windows > outputs.points:
-                raise InputError(
-                    f"likelihood.windows: the signals have only {outputs.points} points."
-                )
-            if isinstance(self.noise, UnknownNoise):
-                raise InputError('likelihood.noise: for signals give the deviation, or "inferred".')
-        if isinstance(self.noise, list) and len(self.noise) != channels:
+    def windows_of(self, outputs: Outputs) -> int | None:
+        """The number of windows, None for scalars. Refuses keys that do not suit ``outputs``."""
+        if isinstance(self.noise, list) and len(self.noise) != len(outputs.channels):
             raise InputError(
                 f"likelihood.noise has {len(self.noise)} entries. Give one for each of "
                 f"{', '.join(outputs.channels)}."
             )
-        known = None
-        if isinstance(self.noise, float | list):
-            known = np.broadcast_to(self.noise, channels).astype(float)
-        bounds = self.noise.unknown if isinstance(self.noise, UnknownNoise) else None
-        return LikelihoodSettings(
-            self.kind, windows, known, bounds, self.bins, self.binning, self.epsilon
-        )
+        if outputs.points is None:
+            return None
+        if (self.windows or 1) > outputs.points:
+            raise InputError(f"likelihood.windows: the signals have only {outputs.points} points.")
+        if isinstance(self.noise, UnknownNoise):
+            raise InputError('likelihood.noise: for signals give the deviation, or "inferred".')
+        return self.windows or min(_WINDOWS, outputs.points)
+
+    def known_noise(self, channels: int) -> Array | None:
+        """Each channel's deviation, unless it is to be inferred."""
+        known = isinstance(self.noise, float | list)
+        return np.full(channels, self.noise, float) if known else None
 
 
 def _pool_group(path: Path) -> Path:

@@ -6,21 +6,25 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, model_validator
 
+from stochupd.campaign.observations import ObservationsTable
 from stochupd.campaign.priors import constants_of, units_of
 from stochupd.campaign.sampler import SamplerTable
-from stochupd.campaign.tables import MethodTables
+from stochupd.campaign.tables import CampaignTables
 from stochupd.core.errors import InputError, suggest
-from stochupd.core.limits import MAX_PARAMETERS, MAX_SEARCHES, MAX_VARYING_PARAMETERS
+from stochupd.core.limits import MAX_PARAMETERS, MAX_SEARCHES, MAX_SEGMENTS, MAX_VARYING_PARAMETERS
 from stochupd.core.table import Interval, NumberIsConstant, ParameterName, Table
-from stochupd.likelihoods.prediction_error import PredictionError
-from stochupd.methods.hierarchical.misfit import require_grid
-from stochupd.methods.hierarchical.records import SegmentsTable, VibrationObservations
-from stochupd.methods.hierarchical.segments import require_enough, require_sound
+from stochupd.distributions.priors import Prior
+from stochupd.likelihoods.errors import ErrorModel
+from stochupd.likelihoods.experiment import Experiment
+from stochupd.methods.hierarchical.objective import require_grid
+from stochupd.methods.hierarchical.segments import SegmentsTable, require_usable
 from stochupd.methods.hierarchical.study import HierarchicalStudy
+from stochupd.methods.hierarchical.synthetic import SyntheticVibration
 from stochupd.methods.hierarchical.unknowns import Unknowns, middle
+from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs, Simulator
-from stochupd.models.structures.time_history import TimeHistory
 
+_NOTES = 12
 _TRIALS = 8
 # Six parameters make 27 hyperparameters, which mix slowly in a few stages. Moves are cheap here.
 _MAX_MOVES = 200
@@ -74,7 +78,7 @@ class PredictionErrorTable(Table):
     """The scale, in the channel's units squared: for all channels, or for some by name. The
     variance is beta / (alpha - 1). 0 leaves the error out, as the paper does."""
 
-    def of(self, measured: xr.DataTree, channels: tuple[str, ...]) -> PredictionError:
+    def of(self, measured: xr.DataTree, channels: tuple[str, ...]) -> ErrorModel:
         """The errors of ``channels``, given the store's group ``hyper_distribution``."""
         arrays = (measured[name].to_numpy().tolist() for name in ("error_alpha", "error_beta"))
         known = dict(zip(measured["channel"].to_numpy(), zip(*arrays, strict=True), strict=True))
@@ -91,10 +95,24 @@ class PredictionErrorTable(Table):
             elif self.alpha is not None:
                 alpha, beta = self.alpha, beta * (self.alpha - 1) / (alpha - 1)
             pairs.append((alpha, beta))
-        return PredictionError(*np.array(pairs).T)
+        return ErrorModel.inverse_gamma(*np.array(pairs).T)
 
 
-class HierarchicalCampaign(MethodTables):
+class VibrationObservations(ObservationsTable):
+    """Records of excitation and response. Give one of file, values and records."""
+
+    synthetic: SyntheticVibration | None = None
+    """A record that the model makes itself, to try the method on a known answer. It is used
+    where no measurement is given."""
+
+    @model_validator(mode="after")
+    def _no_idle_keys(self) -> Self:
+        for key in () if self.is_measured else self.given_keys():
+            raise ValueError(f"{key} is for measured records. Give their file, or remove it.")
+        return self
+
+
+class HierarchicalCampaign(CampaignTables):
     """Vibration records and an imperfect model: how do the parameters vary between segments?"""
 
     method: Literal["hierarchical"]
@@ -137,7 +155,7 @@ class HierarchicalCampaign(MethodTables):
                     f"initial_state.{name}: give a range here, as in uniform = [-1, 1], or a "
                     "constant in [parameters], but not both."
                 )
-        if self.segments is not None and self.observations.stand_in is not None:
+        if self.segments is not None and not self.observations.is_measured:
             raise ValueError(
                 "segments: a synthetic record is cut where its parameters change. Set "
                 "observations.synthetic.segments and observations.synthetic.duration instead."
@@ -146,35 +164,58 @@ class HierarchicalCampaign(MethodTables):
 
     def study(self) -> HierarchicalStudy:
         unbound = self.model.simulator()
-        if type(unbound).excited_by is Simulator.excited_by:
+        if unbound.excitation_kind is None:
             raise InputError(
                 "the hierarchical method needs a model that gives time histories under an "
                 "excitation. For shear_building or matrices, add a [model.response] table."
             )
         unknowns = self._unknowns(unbound)
-        size = len(unknowns.parameters)
+        size = len(unknowns.prior.names)
         at_rest = dict(zip(unknowns.states, unknowns.start[size:].tolist(), strict=True))
-        model = unbound.bind(unknowns.parameters, at_rest | constants_of(self.parameters))
-        source = self.observations.source(model, self.segments, self.seed)
-        others = unknowns.spread(np.random.default_rng(0).random((_TRIALS, size)))
-        excited = model.excited_by(source.first).probed(np.vstack([unknowns.start[:size], others]))
-        channels = excited.outputs.channels
-        require_enough(source.lengths, len(unknowns.names), len(channels))
-        require_grid(excited.outputs, source.first)
-        data = source.read(excited)
-        if isinstance(data, list):
-            require_sound(data, channels)
+        model = unbound.bind(unknowns.prior.names, at_rest | constants_of(self.parameters))
+        notes: list[str] = []
+        if (table := self.observations.synthetic) is None or self.observations.is_measured:
+            (model, segments), synthetic = self._measured(model, unknowns, notes), None
+            require_usable(segments, len(unknowns.names))
+        else:
+            model = _probed(model, unknowns, table.white_noise(model, self.seed))
+            segments, synthetic = table.planned(model, self.seed)
+            require_usable(segments, len(unknowns.names), planned=True)
         if unbound.excitation is not None:
-            excited = excited.excited_by(unbound.excitation)
-        notes = source.notes
+            model = model.excited_by(unbound.excitation)
+        notes = list(dict.fromkeys(notes))[:_NOTES]
         if not unknowns.states:
             notes.append("There is no [initial_state], so the model starts each segment alike.")
-        units = units_of(self.parameters, model)
         sampled = self.hyperparameters.full_posterior
-        sampler = self.sampler.settings(max_moves=_MAX_MOVES) if sampled else None
-        return HierarchicalStudy(excited, unknowns, units, data, self.searches, sampler, notes)
+        return HierarchicalStudy(
+            *(model, units_of(self.parameters, model), segments, synthetic, notes),
+            unknowns=unknowns,
+            searches=self.searches,
+            sampler=self.sampler.settings(max_moves=_MAX_MOVES) if sampled else None,
+        )
 
-    def prediction_error_of(self, tree: xr.DataTree, outputs: Outputs) -> PredictionError | None:
+    def _measured(
+        self, model: Simulator, unknowns: Unknowns, notes: list[str]
+    ) -> tuple[Simulator, list[Experiment]]:
+        """The model under the first segment's excitation, which shows its channels, and all."""
+        records, rule = self.observations.record_readers(model, notes), self.segments
+        lengths = np.array([len(record.excitation.values) for record in records])
+        cuts = lengths if rule is None else np.array([rule.points(one, notes) for one in records])
+        if (count := np.sum(lengths // cuts)) > MAX_SEGMENTS:
+            raise InputError(f"there are {count:,} segments; the limit is {MAX_SEGMENTS:,}.")
+        first, name = records[0].excitation, records[0].name + " #1" * (rule is not None)
+        values = np.nan_to_num(first.values[: cuts[0]])
+        model = _probed(
+            model, unknowns, Record(values, first.dt, f"the excitation of segment '{name}'")
+        )
+        wholes = [record.experiment(model.outputs) for record in records]
+        if rule is None:
+            return model, wholes
+        return model, [
+            s for one, cut in zip(wholes, cuts.tolist(), strict=True) for s in one.cut(cut)
+        ]
+
+    def prediction_error_of(self, tree: xr.DataTree, outputs: Outputs) -> ErrorModel | None:
         if not outputs.are_signals:
             return None
         return self.prediction_error.of(tree.children["hyper_distribution"], outputs.channels)
@@ -187,7 +228,7 @@ class HierarchicalCampaign(MethodTables):
             if one.uniform is not None
         }
         states = {name: one.search(0.0) for name, one in self.initial_state.items()}
-        if isinstance(model, TimeHistory):
+        if model.initial_state:
             for name in (*self.initial_state, *set(self.parameters) & set(model.initial_state)):
                 raise InputError(
                     f"{name}: a linear model's initial state is estimated in each segment by "
@@ -195,4 +236,13 @@ class HierarchicalCampaign(MethodTables):
                 )
             states = dict.fromkeys(model.initial_state, (-np.inf, np.inf, 0.0))
         lower, upper, start = np.array([*ranges.values(), *states.values()]).T.copy()
-        return Unknowns(tuple(ranges), tuple(states), lower, upper, start)
+        prior = Prior.uniform(list(ranges), lower[: len(ranges)], upper[: len(ranges)])
+        return Unknowns(prior, tuple(states), np.array([lower, upper]), start)
+
+
+def _probed(model: Simulator, unknowns: Unknowns, excitation: Record) -> Simulator:
+    size = len(model.parameters)
+    others = unknowns.search_density.quantiles(np.random.default_rng(0).random((_TRIALS, size)))
+    excited = model.excited_by(excitation).probed(np.vstack([unknowns.start[:size], others]))
+    require_grid(excited.outputs, excitation)
+    return excited

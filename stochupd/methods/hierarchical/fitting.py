@@ -8,23 +8,24 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.stats import median_abs_deviation
 
-from stochupd.core.arrays import Array, Arrays, Indices, sobol, stream
+from stochupd.core.arrays import Array, Arrays, Indices, sobol, stacked, stream, unpacked, unstacked
 from stochupd.core.errors import InputError
+from stochupd.core.wording import values_text
+from stochupd.inference.least_squares.levenberg_marquardt import Minimum
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.hierarchical.descent import (
-    Minimum,
     clear_margin,
     descend_both_ways,
     explore,
     first_unless_beaten,
 )
-from stochupd.methods.hierarchical.laplace import POOR_FIT, approximate, unfitted
-from stochupd.methods.hierarchical.misfit import Misfit, misfit_of
-from stochupd.methods.hierarchical.segments import Segment
+from stochupd.methods.hierarchical.estimate import POOR_FIT, approximate, unfitted
+from stochupd.methods.hierarchical.objective import SegmentObjective, objective_of
+from stochupd.methods.hierarchical.segments import defect
 from stochupd.methods.hierarchical.unknowns import Unknowns
 from stochupd.models.simulator import Simulator
 from stochupd.runtime.context import Context
@@ -39,10 +40,13 @@ _DOUBTS_TRIED = 4
 _WORSE, _MUCH_WORSE, _FAR = 1.5, 4.0, 4.0
 # Minima that differ by this share of a parameter are different answers.
 _DISTINCT = 0.1
+#: The released names of a scout's arrays, and of the steps, which also tell the progress.
+_SCOUTED = ("point", "value", "converged")
+_FITTING, _SEARCHING, _FURTHER = "fitting segments", "searching segments", "searching further"
 
 
 @dataclass(frozen=True, eq=False)
-class Fitter:
+class SegmentFitter:
     """The constants of the segments' tasks."""
 
     model: Simulator
@@ -52,39 +56,39 @@ class Fitter:
     #: The parameters that every fit tries first.
     start: Array
 
-    def scout(self, item: tuple[Segment, int]) -> Arrays:
+    def scout(self, item: tuple[Experiment, int]) -> Arrays:
         """One search of a segment. Search 0 is the descent from the start."""
         segment, search = item
         try:
-            minimum = self._search(misfit_of(self.model, self.unknowns, segment), search)
+            minimum = self._search(objective_of(self.model, self.unknowns, segment), search)
         except InputError:  # `fit` meets the same error, and reports it with the segment.
             minimum = Minimum(self.unknowns.start, np.inf, False)
-        return {key: np.asarray(value) for key, value in minimum._asdict().items()}
+        return dict(zip(_SCOUTED, map(np.asarray, minimum), strict=False))
 
-    def fit(self, segment: Segment, searches: int = 0) -> Arrays:
+    def fit(self, segment: Experiment, searches: int = 0) -> Arrays:
         channels = self.model.outputs.channels
-        if defect := segment.defect(channels):
-            return unfitted(self.unknowns, len(channels), defect)
+        if fault := defect(segment):
+            return unfitted(self.unknowns, len(channels), fault)
         try:
-            misfit = misfit_of(self.model, self.unknowns, segment)
+            objective = objective_of(self.model, self.unknowns, segment)
         except InputError as error:
             return unfitted(self.unknowns, len(channels), f"failed: {error}")
-        minima = [self._search(misfit, search) for search in range(searches + 1)]
-        return approximate(misfit, self.choose(segment, minima))
+        minima = [self._search(objective, search) for search in range(searches + 1)]
+        return approximate(objective, self.choose(segment, minima))
 
-    def choose(self, segment: Segment, minima: Sequence[Minimum]) -> Minimum:
+    def choose(self, segment: Experiment, minima: Sequence[Minimum]) -> Minimum:
         """Of the minima that fit about equally well, the nearest to the start.
 
         Where the model is only locally identifiable, this keeps all segments on one branch.
         """
-        lower, upper = self.unknowns.ranges
+        lower, upper = self.unknowns.prior.box
 
         def distance(minimum: Minimum) -> float:
             return float(
                 np.linalg.norm((minimum.point[: len(lower)] - self.start) / (upper - lower))
             )
 
-        chosen = first_unless_beaten(segment.response.size, sorted(minima, key=distance))
+        chosen = first_unless_beaten(segment.values.size, sorted(minima, key=distance))
         # Descents that ended in the same valley differ in how far down it they came.
         same = [one for one in minima if one.converged and not self.differ(one, chosen)]
         return min(same or [chosen], key=lambda minimum: minimum.value)
@@ -94,36 +98,39 @@ class Fitter:
         change = np.abs(one.point - other.point) / self.unknowns.scales(other.point)
         return bool(change[:size].max() > _DISTINCT)
 
-    def _search(self, misfit: Misfit, search: int) -> Minimum:
+    def _search(self, objective: SegmentObjective, search: int) -> Minimum:
         if search == 0:
-            return descend_both_ways(misfit, self.start)
-        return explore(misfit, self.candidates[search - 1])
+            return descend_both_ways(objective, self.start)
+        return explore(objective, self.candidates[search - 1])
 
 
 def fit_segments(
-    context: Context, model: Simulator, unknowns: Unknowns, segments: list[Segment], searches: int
+    context: Context,
+    model: Simulator,
+    unknowns: Unknowns,
+    segments: list[Experiment],
+    searches: int,
 ) -> Arrays:
     """The segments' results, with the keys of ``laplace.unfitted``, stacked along a first axis."""
-    size = len(unknowns.parameters)
+    size = len(unknowns.prior.names)
     unit = sobol(searches * CANDIDATES, size, stream(context.seed, "search"))
-    candidates = unknowns.spread(unit).reshape(searches, CANDIDATES, size)
-    fitter = Fitter(model, unknowns, candidates, unknowns.start[:size])
-    channels = model.outputs.channels
-    live = np.flatnonzero([not segment.defect(channels) for segment in segments])
-    middles = (2 * np.arange(SCOUTS) + 1) * len(live) // (2 * SCOUTS)
-    scouts = np.unique(live[middles])
+    candidates = unknowns.search_density.quantiles(unit).reshape(searches, CANDIDATES, size)
+    fitter = SegmentFitter(model, unknowns, candidates, unknowns.start[:size])
+    sound = np.flatnonzero([not defect(segment) for segment in segments])
+    middles = (2 * np.arange(SCOUTS) + 1) * len(sound) // (2 * SCOUTS)
+    scouts = np.unique(sound[middles])
     if searches:
         fitter = _scouted(context, fitter, [segments[index] for index in scouts])
-    fits = _in_steps(context, "fitting segments", fitter.fit, segments)
+    fits = _in_steps(context, _FITTING, fitter.fit, segments)
     if searches:
         if (used := fits["fault"] == "").any():
             fitter = replace(fitter, start=np.median(fits["point"][used, :size], axis=0))
-        alarming, doubtful = (one[np.isin(one, live)] for one in _suspects(fits, scouts, size))
+        alarming, doubtful = (one[np.isin(one, sound)] for one in _suspects(fits, scouts, size))
         first, rest = np.r_[alarming, doubtful[:_DOUBTS_TRIED]], doubtful[_DOUBTS_TRIED:]
-        mended = _search_again(context, "searching segments", fitter, segments, fits, first)
+        mended = _search_again(context, _SEARCHING, fitter, segments, fits, first)
         # With an imperfect model many segments fit worse than others, and no search will help.
         if mended:
-            mended += _search_again(context, "searching further", fitter, segments, fits, rest)
+            mended += _search_again(context, _FURTHER, fitter, segments, fits, rest)
             context.note(f"A wider search found a better fit for {mended} segment(s).")
     return fits
 
@@ -131,8 +138,8 @@ def fit_segments(
 def _search_again(
     context: Context,
     activity: str,
-    fitter: Fitter,
-    segments: list[Segment],
+    fitter: SegmentFitter,
+    segments: list[Experiment],
     fits: Arrays,
     suspects: Indices,
 ) -> int:
@@ -141,7 +148,7 @@ def _search_again(
         return 0
     search = partial(fitter.fit, searches=len(fitter.candidates))
     again = _in_steps(context, activity, search, [segments[index] for index in suspects])
-    margins = np.array([clear_margin(segments[index].response.size) for index in suspects])
+    margins = np.array([clear_margin(segments[index].values.size) for index in suspects])
     now_usable = (again["fault"] == "") & (fits["fault"][suspects] != "")
     better = again["value"] < fits["value"][suspects] + np.where(now_usable, margins, -margins)
     fits["fault"] = fits["fault"].astype(object)  # Fixed-width text would cut a longer one short.
@@ -150,29 +157,30 @@ def _search_again(
     return int(better.sum())
 
 
-def _scouted(context: Context, fitter: Fitter, scouts: list[Segment]) -> Fitter:
+def _scouted(context: Context, fitter: SegmentFitter, scouts: list[Experiment]) -> SegmentFitter:
     """``fitter``, starting from the parameters of the scout that was fitted best."""
     context.report("searching the ranges")
     searches = len(fitter.candidates) + 1
     items = [(segment, search) for segment in scouts for search in range(searches)]
-    found = context.step("scout", lambda: _stacked(context.map(fitter.scout, items, "search")))
-    minima = [Minimum(*one) for one in zip(*(found[key] for key in Minimum._fields), strict=True)]
+    found = context.step("scout", lambda: stacked(context.map(fitter.scout, items, "search")))
+    minima = [Minimum(*unpacked(one, _SCOUTED)) for one in unstacked(found)]
     outcomes = []
     for index, segment in enumerate(scouts):
         own = minima[index * searches : (index + 1) * searches]
         chosen = fitter.choose(segment, own)
-        unexplained = segment.points / 2 * np.log(np.square(segment.response).sum(axis=1)).sum()
+        unexplained = segment.points / 2 * np.log(np.square(segment.values[0]).sum(axis=1)).sum()
         outcomes.append(((chosen.value - unexplained) / segment.points, chosen, own, segment))
     _, chosen, own, segment = min(outcomes, key=lambda outcome: outcome[0])
     if not np.isfinite(chosen.value):
         return fitter
-    limit = chosen.value + clear_margin(segment.response.size)
+    limit = chosen.value + clear_margin(segment.values.size)
     rivals = [one for one in own if one.value <= limit and fitter.differ(one, chosen)]
     if rivals:
-        rival, describe = min(rivals, key=lambda one: one.value), fitter.unknowns.describe
+        rival, names = min(rivals, key=lambda one: one.value), fitter.unknowns.prior.names
         context.warn(
-            f"Segment '{segment.name}' is fitted about as well by {describe(rival.point)} as by "
-            f"{describe(chosen.point)}. The latter, being nearer to the start, was followed. "
+            f"Segment '{segment.name}' is fitted about as well by "
+            f"{values_text(names, rival.point, 5)} as by {values_text(names, chosen.point, 5)}. "
+            "The latter, being nearer to the start, was followed. "
             "Another sensor or narrower ranges would settle it."
         )
     return replace(fitter, start=chosen.point[: len(fitter.start)])
@@ -198,18 +206,14 @@ def _suspects(fits: Arrays, scouts: Indices, size: int) -> tuple[Indices, Indice
 
 
 def _in_steps(
-    context: Context, activity: str, fit: Callable[[Segment], Arrays], segments: list[Segment]
+    context: Context, activity: str, fit: Callable[[Experiment], Arrays], segments: list[Experiment]
 ) -> Arrays:
-    def fit_all(batch: list[Segment]) -> Arrays:
-        return _stacked(context.map(fit, batch, "fit segment"))
+    def fit_all(batch: list[Experiment]) -> Arrays:
+        return stacked(context.map(fit, batch, "fit segment"))
 
     parts = []
     for first in range(0, len(segments), _SEGMENTS_PER_STEP):
         context.report(activity, fraction=first / len(segments))
         batch = segments[first : first + _SEGMENTS_PER_STEP]
         parts.append(context.step(f"{activity} from {first}", partial(fit_all, batch)))
-    return _stacked(parts, np.concatenate)
-
-
-def _stacked(results: list[Arrays], join: Callable[..., Any] = np.stack) -> Arrays:
-    return {key: join([result[key] for result in results]) for key in results[0]}
+    return stacked(parts, np.concatenate)

@@ -1,31 +1,29 @@
 """The hierarchical method's groups of the store."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 
 from stochupd.core.arrays import Array, Arrays, Indices
 from stochupd.io.store.datasets import channel_coordinates, output_attributes
-from stochupd.likelihoods.prediction_error import PredictionError
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.hierarchical.hyper import Gaussian, deviations_and_correlations
-from stochupd.methods.hierarchical.segments import Segment
+from stochupd.methods.hierarchical.segments import excitation_of
 from stochupd.methods.hierarchical.unknowns import Unknowns
 from stochupd.models.simulator import Outputs
 
 _SQUARE = ("parameter", "other_parameter")
+# Beyond this shape the Student-t distribution is Gaussian for every purpose.
+_LARGEST_ALPHA = 500.0
 
 
-def _parameters(unknowns: Unknowns, units: dict[str, str]) -> dict[str, object]:
-    names = list(unknowns.parameters)
-    return {
-        **dict.fromkeys(_SQUARE, names),
-        "parameter_units": ("parameter", [units[name] for name in names]),
-    }
-
-
-def observed_dataset(segments: list[Segment], outputs: Outputs) -> xr.Dataset:
+def observed_dataset(segments: list[Experiment], outputs: Outputs) -> xr.Dataset:
     """The segments end to end along ``point``. The group ``segments`` says where each begins."""
-    excitation = np.concatenate([one.excitation.values.reshape(one.points, -1) for one in segments])
-    response = np.concatenate([segment.response.T for segment in segments])
+    excitation = np.concatenate(
+        [excitation_of(one).values.reshape(one.points, -1) for one in segments]
+    )
+    response = np.concatenate([segment.values[0].T for segment in segments])
     return xr.Dataset(
         {
             "excitation": (("point", "input"), excitation),
@@ -36,14 +34,11 @@ def observed_dataset(segments: list[Segment], outputs: Outputs) -> xr.Dataset:
 
 
 def segments_dataset(
-    segments: list[Segment],
-    fits: Arrays,
-    unknowns: Unknowns,
-    units: dict[str, str],
-    outputs: Outputs,
+    segments: list[Experiment], fits: Arrays, unknowns: Unknowns, units: Mapping[str, str]
 ) -> xr.Dataset:
     """Each segment's own result, used or not."""
-    size, seconds = len(unknowns.parameters), {"units": "s"}
+    names, outputs, seconds = unknowns.prior.names, segments[0].outputs, {"units": "s"}
+    size = len(names)
     points = np.array([segment.points for segment in segments])
     by_parameter, by_channel = ("segment", "parameter"), ("segment", "channel")
     variables = {
@@ -51,7 +46,7 @@ def segments_dataset(
         "fault": ("segment", fits["fault"].astype(object)),
         "first_point": ("segment", np.cumsum(points) - points),
         "points": ("segment", points),
-        "dt": ("segment", [segment.excitation.dt for segment in segments], seconds),
+        "dt": ("segment", [segment.outputs.dt for segment in segments], seconds),
         "start": ("segment", [segment.start for segment in segments], seconds),
         "estimate": (by_parameter, fits["point"][:, :size]),
         "sd": (by_parameter, deviations_and_correlations(fits["covariance"])[0]),
@@ -64,7 +59,8 @@ def segments_dataset(
         "segment": [segment.name for segment in segments],
         "unknown": list(unknowns.names),
         "other_unknown": list(unknowns.names),
-        **_parameters(unknowns, units),
+        **{dimension: list(names) for dimension in _SQUARE},
+        "parameter_units": ("parameter", [units[name] for name in names]),
         **channel_coordinates(outputs),
     }
     if unknowns.states:
@@ -82,14 +78,17 @@ def with_shrunken(segments: xr.Dataset, shrunken: Gaussian) -> xr.Dataset:
     return segments.assign(shrunken=(dimensions, values[0]), shrunken_sd=(dimensions, values[1]))
 
 
+def inverse_gamma_of(variances: Array) -> tuple[Array, Array]:
+    """α and β ``(channel,)`` with the mean and scatter of ``variances`` ``(segment, channel)``."""
+    mean = variances.mean(axis=0)
+    alpha = 2 + 1 / np.maximum(np.var(variances / mean, axis=0, ddof=1), 1 / _LARGEST_ALPHA)
+    return alpha, mean * (alpha - 1)
+
+
 def hyper_dataset(
-    best: Gaussian,
-    start: Gaussian,
-    error: PredictionError,
-    unknowns: Unknowns,
-    units: dict[str, str],
-    outputs: Outputs,
+    best: Gaussian, start: Gaussian, variances: Array, segments: xr.Dataset
 ) -> xr.Dataset:
+    alpha, beta = inverse_gamma_of(variances)
     deviations, correlations = deviations_and_correlations(best.covariance)
     return xr.Dataset(
         {
@@ -99,10 +98,10 @@ def hyper_dataset(
             "correlation": (_SQUARE, correlations),
             "start_mean": ("parameter", start.mean),
             "start_covariance": (_SQUARE, start.covariance),
-            "error_alpha": ("channel", error.alpha),
-            "error_beta": ("channel", error.beta),
+            "error_alpha": ("channel", alpha),
+            "error_beta": ("channel", beta),
         },
-        coords={**_parameters(unknowns, units), **channel_coordinates(outputs)},
+        coords={name: segments[name] for name in (*_SQUARE, "channel")},
     )
 
 
@@ -113,14 +112,14 @@ def examples(fits: Arrays, count: int) -> Indices:
     return ranked[np.linspace(0, len(ranked) - 1, min(count, len(ranked))).round().astype(int)]
 
 
-def fits_dataset(segments: list[Segment], fitted: list[Array], outputs: Outputs) -> xr.Dataset:
+def fits_dataset(segments: list[Experiment], fitted: list[Array], outputs: Outputs) -> xr.Dataset:
     """Some segments' measured and fitted responses (Fig. 6). Shorter ones end in NaN."""
     longest = max(segment.points for segment in segments)
     signals = np.full((2, len(segments), len(outputs.channels), longest), np.nan)
     time = np.full((len(segments), longest), np.nan)
     for index, (segment, response) in enumerate(zip(segments, fitted, strict=True)):
-        signals[:, index, :, : segment.points] = segment.response, response
-        time[index, : segment.points] = np.arange(segment.points) * segment.excitation.dt
+        signals[:, index, :, : segment.points] = segment.values[0], response
+        time[index, : segment.points] = segment.outputs.time
     dimensions, attributes = ("segment", "channel", "point"), output_attributes(outputs)
     return xr.Dataset(
         {

@@ -3,21 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
-from stochupd.core.arrays import Array, Arrays
+from stochupd.core.arrays import Array, Arrays, inside
 from stochupd.core.compiled import kernel
 from stochupd.distributions.correlations import Correlations
+from stochupd.distributions.priors import Prior
 from stochupd.methods.hierarchical.hyper import (
     Gaussian,
     SegmentEstimates,
     deviations_and_correlations,
 )
-from stochupd.methods.hierarchical.unknowns import Unknowns
 
 
 def quantities(names: Sequence[str], hyper: Gaussian) -> Arrays:
@@ -47,7 +47,7 @@ def from_quantities(names: Sequence[str], posterior: xr.Dataset) -> Gaussian:
 def approximate_draws(
     estimates: SegmentEstimates,
     best: Gaussian,
-    unknowns: Unknowns,
+    prior: Prior,
     count: int,
     rng: np.random.Generator,
 ) -> Gaussian:
@@ -65,9 +65,9 @@ def approximate_draws(
     inverse = np.linalg.inv(total_root)
     # From here on, the most probable T is the identity.
     own, root = np.eye(size) - inverse @ covariance @ inverse.T, frame.root @ total_root
-    lower, upper = unknowns.ranges
-    law = stats.invwishart(segments + size - 2, segments * np.eye(size))
-    totals = law.rvs(count, random_state=rng).reshape(count, size, size)
+    lower, upper = prior.box
+    distribution = stats.invwishart(segments + size - 2, segments * np.eye(size))
+    totals = distribution.rvs(count, random_state=rng).reshape(count, size, size)
     values, directions = np.linalg.eigh(totals - own)
     factors = root @ (directions * np.sqrt(np.maximum(values, 0.0))[:, None, :])
     # The mean scatters with the estimates' own errors even where Σ has been cut to zero.
@@ -109,14 +109,14 @@ class GuidedTarget:
     """
 
     likelihood: HyperLikelihood
-    guide: dict[str, Any]
+    guide: Prior
     #: The bounds of the means, then of the deviations.
     lower: Array
     upper: Array
 
     @classmethod
-    def around(cls, best: Gaussian, estimates: SegmentEstimates, unknowns: Unknowns) -> Self:
-        names, (lower, upper) = unknowns.parameters, unknowns.ranges
+    def around(cls, best: Gaussian, estimates: SegmentEstimates, prior: Prior) -> Self:
+        names, (lower, upper) = prior.names, prior.box
         segments = len(estimates.points)
         own = np.median(np.diagonal(estimates.covariances, 0, 1, 2), axis=0)
         deviations, totals = np.sqrt(np.diag(best.covariance)), np.diag(best.covariance) + own
@@ -131,15 +131,14 @@ class GuidedTarget:
         for (one, other), shape in zip(correlations.pairs, correlations.shapes, strict=True):
             guide[f"partial_rho_{names[one]}_{names[other]}"] = stats.beta(shape, shape, -1, 2)
         bounds = np.r_[lower, 0 * lower], np.r_[upper, upper - lower]
-        return cls(HyperLikelihood(estimates), guide, *bounds)
+        return cls(HyperLikelihood(estimates), Prior(guide), *bounds)
 
     def __call__(self, rows: Array) -> Array:
         guided = rows[:, : len(self.lower)]
-        pairs = zip(self.guide.values(), guided.T, strict=False)
-        log_guide = sum(law.logpdf(column) for law, column in pairs)
+        log_guide = sum(self.guide.marginal_log_densities(rows)[: len(self.lower)])
         log_prior = -np.log(self.upper - self.lower).sum()
-        inside = ((guided >= self.lower) & (guided <= self.upper)).all(axis=1)
-        return np.where(inside, self.likelihood(rows) + log_prior - log_guide, -np.inf)
+        within = inside((self.lower, self.upper), guided)
+        return np.where(within, self.likelihood(rows) + log_prior - log_guide, -np.inf)
 
 
 @kernel()

@@ -1,11 +1,9 @@
 """Drawing the parameters of new segments (Eq. 31)."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import ndtri
 
-from stochupd.core.arrays import Array, Mask, sobol
+from stochupd.core.arrays import Array, inside, sobol
 from stochupd.core.errors import InputError
 from stochupd.methods.hierarchical.hyper import Gaussian, square_root
 
@@ -13,14 +11,9 @@ _ROUNDS = 1000
 
 
 def draw_parameters(
-    hyper: Gaussian,
-    allowed: Callable[[Array], Mask],
-    count: int,
-    rng: np.random.Generator,
-    *,
-    evenly: bool = False,
+    hyper: Gaussian, box: Array, count: int, rng: np.random.Generator, *, evenly: bool = False
 ) -> Array:
-    """``(count, d)`` allowed rows from a Gaussian, or from an equal mixture of a stack of them.
+    """``(count, d)`` rows within ``box``, from a Gaussian or an equal mixture of several.
 
     ``evenly`` takes Sobol points, for averages that converge sooner.
     """
@@ -35,7 +28,7 @@ def draw_parameters(
         else:
             which = rng.integers(len(means), size=count)
             drawn = means[which] + np.einsum("nab,nb->na", roots[which], scores)
-        rows = np.vstack([rows, drawn[allowed(drawn)]])
+        rows = np.vstack([rows, drawn[inside(box, drawn)]])
         if len(rows) >= count:
             return rows[:count]
     raise InputError("the parameters' distribution lies outside their ranges. Widen the ranges.")

@@ -1,12 +1,16 @@
-"""Records of excitation and response, and cutting them into segments (Eq. 1)."""
+"""Cutting records into segments (Sedehi, Eq. 1), and judging which of them can be fitted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
 
-from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
+from stochupd.core.limits import MAX_SEGMENTS
+from stochupd.core.table import Table
+from stochupd.io.observations.records import RecordReader
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.models.record import Record
 
 #: The Laplace approximation needs many more measured values than unknowns.
@@ -15,48 +19,58 @@ VALUES_PER_UNKNOWN = 5
 _STILL_SHARE, _STILL_POINTS = 0.5, 5
 
 
-@dataclass(frozen=True, eq=False)
-class Segment:
-    """One data set: ``response`` ``(channel, time)`` at the points of ``excitation``."""
+class SegmentsTable(Table):
+    """Give duration or count. What remains at the end of a record is left out."""
 
-    name: str
-    excitation: Record
-    response: Array
-    #: When it begins in its record, in s.
-    start: float = 0.0
+    duration: PositiveFloat | None = None
+    """The length of a segment in s."""
+    count: int | None = Field(None, ge=1, le=MAX_SEGMENTS)
+    """How many equal segments each record is cut into."""
 
-    @property
-    def points(self) -> int:
-        return self.response.shape[1]
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        self.one_of("duration", "count")
+        return self
 
-    def part(self, first: int, points: int, name: str) -> "Segment":
-        dt, stretch = self.excitation.dt, slice(first, first + points)
-        excitation = Record(self.excitation.values[stretch], dt, name)
-        return Segment(name, excitation, self.response[:, stretch], self.start + first * dt)
+    def points(self, record: RecordReader, notes: list[str]) -> int:
+        """The points in each segment of a record."""
+        length, dt = len(record.excitation.values), record.excitation.dt
+        if self.duration is None:
+            points = max(1, length // (self.count or 1))
+        elif self.duration / dt <= length + 0.5:
+            points = int(np.clip(round(self.duration / dt), 1, length))
+        else:
+            raise InputError(
+                f"the record '{record.name}' lasts {length * dt:g} s, less than "
+                f"segments.duration = {self.duration:g} s. Shorten the segments, or check dt."
+            )
+        if (left := length % points) > points / 100:
+            notes.append(f"The last {left:,} points of '{record.name}' fill no segment.")
+        return points
 
-    def cut(self, points: int) -> list["Segment"]:
-        """Consecutive segments of ``points`` each. What remains at the end is left out."""
-        return [
-            self.part(index * points, points, f"{self.name} #{index + 1}")
-            for index in range(self.points // points)
-        ]
 
-    def defect(self, channels: Sequence[str]) -> str:
-        """Why the segment cannot be fitted, or nothing."""
-        if not np.isfinite(self.excitation.values).all():
-            return "gap: values of the excitation are missing"
-        for name, signal in zip(channels, self.response, strict=True):
-            if not np.isfinite(signal).all():
-                return f"gap: values of {name} are missing"
-            changes = np.flatnonzero(np.diff(signal))
-            stills = np.diff(changes, prepend=-1, append=len(signal) - 1)
-            first_still = self.excitation.values[: stills[0]]
-            # Rest until the excitation begins is no fault of the sensor.
-            if len(changes) and (first_still == first_still[0]).all():
-                stills[0] = 0
-            if stills.max() >= max(_STILL_SHARE * len(signal), _STILL_POINTS):
-                return f"dead channel: {name} stands still"
-        return ""
+def excitation_of(segment: Experiment) -> Record:
+    assert segment.excitation is not None
+    return segment.excitation
+
+
+def defect(segment: Experiment) -> str:
+    """Why the segment cannot be fitted, or nothing."""
+    excitation = excitation_of(segment).values
+    if not np.isfinite(excitation).all():
+        return "gap: values of the excitation are missing"
+    for name, signal in zip(segment.outputs.channels, segment.values[0], strict=True):
+        if not np.isfinite(signal).all():
+            return f"gap: values of {name} are missing"
+        changes = np.flatnonzero(np.diff(signal))
+        stills = np.diff(changes, prepend=-1, append=len(signal) - 1)
+        first_still = excitation[: stills[0]]
+        # Rest until the excitation begins is no fault of the sensor.
+        if len(changes) and (first_still == first_still[0]).all():
+            stills[0] = 0
+        if stills.max() >= max(_STILL_SHARE * len(signal), _STILL_POINTS):
+            return f"dead channel: {name} stands still"
+    return ""
 
 
 def fewest_points(unknowns: int, channels: int) -> int:
@@ -64,30 +78,27 @@ def fewest_points(unknowns: int, channels: int) -> int:
     return max(-(-VALUES_PER_UNKNOWN * unknowns // channels), 2 * unknowns)
 
 
-def require_enough(lengths: Sequence[tuple[str, int]], unknowns: int, channels: int) -> None:
-    """Refuse too few segments, or too short ones, given each one's name and points."""
-    if len(lengths) < 2:
+def require_usable(segments: Sequence[Experiment], unknowns: int, *, planned: bool = False) -> None:
+    """Refuse too few segments, too short ones, or records with too many gaps and dead stretches."""
+    if len(segments) < 2:
         raise InputError(
-            f"the observations give {'a single' if lengths else 'no'} segment, and the variation "
+            f"the observations give {'a single' if segments else 'no'} segment, and the variation "
             "between segments needs at least two (ten or more are better). Cut the record with "
             '[segments] count = 20, give more records, or use method = "parameters".'
         )
-    needed = fewest_points(unknowns, channels)
-    for name, points in lengths:
-        if points < needed:
+    needed = fewest_points(unknowns, len(segments[0].outputs.channels))
+    for segment in segments:
+        if segment.points < needed:
             raise InputError(
-                f"segment '{name}' is too short: it has {points} points, and its {unknowns} "
-                f"unknowns (parameters and initial state) need at least {needed}. "
+                f"segment '{segment.name}' is too short: it has {segment.points} points, and its "
+                f"{unknowns} unknowns (parameters and initial state) need at least {needed}. "
                 "Make the segments longer."
             )
-
-
-def require_sound(segments: Sequence[Segment], channels: Sequence[str]) -> None:
-    """Refuse records with so many gaps or dead stretches that fewer than two segments remain."""
-    defects = [(segment.name, segment.defect(channels)) for segment in segments]
-    if sum(not defect for _, defect in defects) < 2:
-        name, defect = next(pair for pair in defects if pair[1])
+    defects = [
+        (segment.name, fault) for segment in segments if not planned and (fault := defect(segment))
+    ]
+    if len(segments) - len(defects) < 2:
         raise InputError(
-            f"fewer than two segments are sound. In '{name}', for one, there is a {defect}. "
-            "Check the columns, or take the channel out of the model's response."
+            f"fewer than two segments are sound. In '{defects[0][0]}', for one, there is a "
+            f"{defects[0][1]}. Check the columns, or take the channel out of the model's response."
         )

@@ -12,8 +12,9 @@ from stochupd.core.errors import InputError
 from stochupd.core.wording import first_few
 from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.io.store.datasets import draws_dataset
-from stochupd.likelihoods.prediction_error import PredictionError
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.hierarchical import groups
+from stochupd.methods.hierarchical.estimate import POOR_FIT
 from stochupd.methods.hierarchical.fitting import CANDIDATES, SCOUTS, fit_segments
 from stochupd.methods.hierarchical.hyper import Gaussian, SegmentEstimates
 from stochupd.methods.hierarchical.hyper_posterior import (
@@ -22,17 +23,13 @@ from stochupd.methods.hierarchical.hyper_posterior import (
     from_quantities,
     quantities,
 )
-from stochupd.methods.hierarchical.laplace import POOR_FIT
-from stochupd.methods.hierarchical.misfit import misfit_of
 from stochupd.methods.hierarchical.population import draw_parameters
-from stochupd.methods.hierarchical.segments import Segment
-from stochupd.methods.hierarchical.synthetic import SyntheticRecord
 from stochupd.methods.hierarchical.unknowns import Unknowns
 from stochupd.models.simulator import Simulator
-from stochupd.models.structures.time_history import TimeHistory
 from stochupd.runtime.context import Context
 from stochupd.runtime.estimates import posterior_estimates
-from stochupd.runtime.study import Forecast
+from stochupd.runtime.study import CostEstimate, Study
+from stochupd.runtime.synthetic import Synthetic
 from stochupd.runtime.tempering import sample_posterior, write_posterior
 
 _DRAWS = 4000
@@ -40,29 +37,23 @@ _EXAMPLES = 6
 _NAMES_SHOWN = 10
 _LIKELIHOOD_BLOCK = 250
 _FEW_SEGMENTS = 10
-# What a descent typically takes, for the forecast.
+# What a descent typically takes, for the cost estimate.
 _STEPS_PER_DESCENT = 30
 
 
 @dataclass(frozen=True, eq=False)
-class HierarchicalStudy:
-    #: Bound to the parameters, from the default initial state: what ``predict`` runs.
-    model: Simulator
+class HierarchicalStudy(Study):
+    """The experiments are the segments. The model starts from the default initial state."""
+
     unknowns: Unknowns
-    units: dict[str, str]
-    data: list[Segment] | SyntheticRecord
     searches: int
     #: None leaves the hyperparameters' posterior to the approximation.
     sampler: SamplerSettings | None
-    notes: list[str]
 
-    def forecast(self) -> Forecast:
-        size, parameters = len(self.unknowns.names), len(self.unknowns.parameters)
-        if isinstance(self.data, SyntheticRecord):
-            segments, points = self.data.segments, self.data.segments * len(self.data.first.values)
-        else:
-            segments, points = len(self.data), sum(segment.points for segment in self.data)
-        exact = isinstance(self.model, TimeHistory)
+    def estimate_cost(self) -> CostEstimate:
+        size, parameters = len(self.unknowns.names), len(self.model.parameters)
+        segments, points = len(self.experiments), sum(one.points for one in self.experiments)
+        exact = bool(self.model.initial_state)
         descent = _STEPS_PER_DESCENT * (2 if exact else 2 * size + 2)
         hessian = 2 * parameters if exact else size * (size + 5)
         search = descent + CANDIDATES * (1 + size - parameters)
@@ -74,71 +65,60 @@ class HierarchicalStudy:
                 1e-6 * self.sampler.particles * self.sampler.chains * segments * parameters**3
             )
         values = points * (len(self.model.outputs.channels) + 1)
-        return Forecast(
+        return CostEstimate(
             self.unknowns.start[:parameters],
             runs,
             seconds + 2.0,
             8 * (values + segments * size**2 + _DRAWS * parameters * (parameters + 3) // 2),
-            [*self.notes, f"{segments} segments, each with {size} unknowns."],
+            [f"{segments} segments, each with {size} unknowns."],
         )
 
     def run(self, context: Context) -> dict[str, Any]:
         store, unknowns, outputs = context.store, self.unknowns, self.model.outputs
-        for note in self.notes:
-            context.note(note)
-        if isinstance(self.data, SyntheticRecord):
-            segments, hidden = self.data.generate(context)
-        else:
-            segments = self.data
+        segments = self.observe(context)
         store.write_group("observed_data", groups.observed_dataset(segments, outputs))
         constants = {k: v for k, v in self.model.constants.items() if k not in unknowns.states}
         model = self.model.bind(unknowns.names, constants)
         fits = fit_segments(context, model, unknowns, segments, self.searches)
-        by_segment = groups.segments_dataset(segments, fits, unknowns, self.units, outputs)
+        by_segment = groups.segments_dataset(segments, fits, unknowns, self.units)
         store.write_group("segments", by_segment)
         self._write_examples(context, model, segments, fits)
         used = fits["fault"] == ""
         _report_faults(context, segments, fits)
 
         context.report("estimating the hyperparameters")
-        size = len(unknowns.parameters)
+        size = len(unknowns.prior.names)
         estimates = SegmentEstimates(fits["point"][used, :size], fits["covariance"][used])
         best = estimates.most_probable()
         self._judge(context, estimates, best)
-        error = PredictionError.matching(fits["error_sd"][used] ** 2)
-        start = estimates.explicit_start()
-        hyper = groups.hyper_dataset(best, start, error, unknowns, self.units, outputs)
+        variances = fits["error_sd"][used] ** 2
+        hyper = groups.hyper_dataset(best, estimates.explicit_start(), variances, by_segment)
         store.write_group("hyper_distribution", hyper)
         by_segment = groups.with_shrunken(by_segment, estimates.shrunken(best))
         findings = self._write_posterior(context, estimates, best)
-        if isinstance(self.data, SyntheticRecord):
-            figures, hidden = _revealed(self.data, hidden, unknowns.parameters)
-            findings |= figures
+        if self.synthetic is not None:
+            findings["hidden_draws"], hidden = _revealed(self.synthetic, self.model.parameters)
             by_segment["hidden"] = (("segment", "parameter"), hidden)
         store.write_group("segments", by_segment)
         left_out = {segments[i].name: str(fits["fault"][i]) for i in np.flatnonzero(~used)}
         return findings | {"segments": len(segments), "segments_left_out": left_out}
 
-    def parameter_draws(
-        self, tree: xr.DataTree, count: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def parameter_draws(self, tree: xr.DataTree, count: int, rng: np.random.Generator) -> Array:
         """Eq. 31: at the MAP, or over the hyperparameters' posterior where that was sampled."""
         if self.sampler is None:
             best = tree["hyper_distribution"]
             hyper = Gaussian(best["mean"].to_numpy(), best["covariance"].to_numpy())
         else:
-            hyper = from_quantities(self.unknowns.parameters, tree["posterior"].to_dataset())
-        rows = draw_parameters(hyper, self.unknowns.holds, count, rng, evenly=True)
-        return rows, np.full(count, 1 / count)
+            hyper = from_quantities(self.model.parameters, tree["posterior"].to_dataset())
+        return draw_parameters(hyper, self.unknowns.prior.box, count, rng, evenly=True)
 
     def _write_examples(
-        self, context: Context, model: Simulator, segments: list[Segment], fits: Arrays
+        self, context: Context, model: Simulator, segments: list[Experiment], fits: Arrays
     ) -> None:
         shown = groups.examples(fits, _EXAMPLES)
 
         def simulate() -> Arrays:
-            misfits = {i: misfit_of(model, self.unknowns, segments[i]) for i in shown}
-            return {str(i): one.signals(fits["point"][[i]])[0] for i, one in misfits.items()}
+            return {str(i): segments[i].applied_to(model)(fits["point"][[i]])[0] for i in shown}
 
         if len(shown):
             fitted = list(context.step("examples", simulate).values())
@@ -160,7 +140,7 @@ class HierarchicalStudy:
         variances = np.diag(best.covariance)
         steady = variances < np.median(np.diagonal(estimates.covariances, 0, 1, 2), axis=0) / 4
         if steady.any():
-            names = ", ".join(np.array(self.unknowns.parameters)[steady])
+            names = ", ".join(np.array(self.model.parameters)[steady])
             context.note(
                 f"{names}: the segments differ by little more than their own uncertainty, so "
                 "there may be no real variation."
@@ -169,13 +149,13 @@ class HierarchicalStudy:
     def _write_posterior(
         self, context: Context, estimates: SegmentEstimates, best: Gaussian
     ) -> dict[str, Any]:
-        names = self.unknowns.parameters
+        names = self.model.parameters
         units = {f"{name}_{kind}": self.units[name] for name in names for kind in ("mean", "sd")}
         findings: dict[str, Any] = {}
         if self.sampler is None:
             rng = stream(context.seed, "hyperparameters")
             draws = quantities(
-                names, approximate_draws(estimates, best, self.unknowns, _DRAWS, rng)
+                names, approximate_draws(estimates, best, self.unknowns.prior, _DRAWS, rng)
             )
             context.store.write_group("posterior", draws_dataset(draws, units))
             context.note(
@@ -183,12 +163,11 @@ class HierarchicalStudy:
                 "hyperparameters.full_posterior = true samples them."
             )
         else:
-            target = GuidedTarget.around(best, estimates, self.unknowns)
+            target = GuidedTarget.around(best, estimates, self.unknowns.prior)
             posterior = sample_posterior(
                 context, "hyperparameters", target.guide, target, self.sampler, _LIKELIHOOD_BLOCK
             )
-            for warning in posterior.warnings:
-                context.warn(warning)
+            context.warn(*posterior.warnings)
             chains, _, size = posterior.samples.shape
             rows = posterior.samples.reshape(-1, size)
             draws = quantities(names, target.likelihood.gaussians(rows))
@@ -206,19 +185,15 @@ class HierarchicalStudy:
         return findings
 
 
-def _revealed(
-    record: SyntheticRecord, hidden: Array, names: tuple[str, ...]
-) -> tuple[dict[str, Any], Array]:
-    """The summary's ``truth`` and ``hidden_draws``, and the hidden values of ``names``."""
-    picks = [record.model.parameters.index(name) for name in names]
-    hidden = hidden[:, picks]
-    truth = Gaussian(record.truth.mean[picks], record.truth.covariance[np.ix_(picks, picks)])
+def _revealed(synthetic: Synthetic, names: tuple[str, ...]) -> tuple[Arrays, Array]:
+    """The summary's ``hidden_draws``, and the hidden values of ``names`` in each segment."""
+    hidden = synthetic.rows[:, [synthetic.model.parameters.index(name) for name in names]]
     # The offset makes the deviation of a constant exactly zero.
     own = Gaussian(hidden.mean(axis=0), np.atleast_2d(np.cov(hidden - hidden[0], rowvar=False)))
-    return {"truth": quantities(names, truth), "hidden_draws": quantities(names, own)}, hidden
+    return quantities(names, own), hidden
 
 
-def _report_faults(context: Context, segments: list[Segment], fits: Arrays) -> None:
+def _report_faults(context: Context, segments: list[Experiment], fits: Arrays) -> None:
     """Name the segments that are left out, and stop if fewer than two remain."""
     by_fault = defaultdict(list)
     for segment, fault in zip(segments, fits["fault"], strict=True):

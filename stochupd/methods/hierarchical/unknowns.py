@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
-from stochupd.core.arrays import Array, Mask
+from stochupd.core.arrays import Array
+from stochupd.distributions.priors import Prior
 
 # A positive range that spans more than this factor is searched evenly in the logarithm.
 _WIDE = 10.0
@@ -19,43 +21,28 @@ def middle(lower: float, upper: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """Names, ranges and starting values. A linear model's initial state has no bounds."""
-
-    parameters: tuple[str, ...]
+    #: Of the parameters: uniform over their ranges.
+    prior: Prior
     states: tuple[str, ...]
-    lower: Array
-    upper: Array
+    #: The bounds ``(2, unknown)`` and the starting values of all. A linear model's state has none.
+    box: Array
     start: Array
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.parameters + self.states
+        return self.prior.names + self.states
 
     @property
-    def ranges(self) -> tuple[Array, Array]:
-        """The bounds of the parameters alone."""
-        return self.lower[: len(self.parameters)], self.upper[: len(self.parameters)]
-
-    def holds(self, rows: Array) -> Mask:
-        """Which rows of parameters ``(n, d)`` lie within the ranges."""
-        lower, upper = self.ranges
-        return np.asarray(((rows >= lower) & (rows <= upper)).all(axis=1))
+    def search_density(self) -> Prior:
+        """What a search draws its starting parameters from."""
+        marginals = dict(zip(self.prior.names, self.prior.marginals, strict=True))
+        for name, (lower, upper) in zip(self.prior.names, self.prior.box.T, strict=True):
+            if upper > _WIDE * lower >= 0:
+                marginals[name] = stats.loguniform(lower or _LOWEST_SHARE * upper, upper)
+        return Prior(marginals)
 
     def scales(self, point: Array) -> Array:
         """A typical size of each unknown near ``point``, for the steps of finite differences."""
-        width = self.upper - self.lower
-        floor = np.where(self.lower > 0, 0.0, np.where(self.lower < 0, 0.05, 0.01) * width)
+        lower, width = self.box[0], self.box[1] - self.box[0]
+        floor = np.where(lower > 0, 0.0, np.where(lower < 0, 0.05, 0.01) * width)
         return np.where(np.isfinite(width), np.clip(np.abs(point), floor, width), 1.0)
-
-    def spread(self, unit: Array) -> Array:
-        """Rows of parameters that fill the ranges as the points ``unit`` fill the unit cube."""
-        lower, upper = self.ranges
-        rows = lower + unit * (upper - lower)
-        for column in np.flatnonzero((lower >= 0) & (upper > _WIDE * lower)):
-            lowest = lower[column] or _LOWEST_SHARE * upper[column]
-            rows[:, column] = lowest * (upper[column] / lowest) ** unit[:, column]
-        return rows
-
-    def describe(self, point: Array) -> str:
-        pairs = zip(self.parameters, point, strict=False)
-        return ", ".join(f"{name} = {value:.5g}" for name, value in pairs)

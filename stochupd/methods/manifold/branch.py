@@ -7,13 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stochupd.core.arrays import Array, Indices
-from stochupd.methods.manifold.fit import Fit
+from stochupd.methods.manifold.fit import MeasureOfFit
 from stochupd.methods.manifold.point import Point
 
 #: A point within this many steps of where a neighbour should be is that neighbour.
 NEIGHBOURLY = 0.7
-#: How far a point's cell can reach along each tangent, in steps.
-REACH = 1.0
+#: How far a point's cell can extend along each tangent, in steps.
+CELL_RADIUS = 1.0
 #: How steeply the manifold may bend away from a tangent space within a cell.
 _BEND = 0.3
 #: Optima that are closer than this many deviations are one.
@@ -64,14 +64,14 @@ class Branch:
         radius = steps * self.steps.max()
         return np.array(self._tree.query_ball_point(position, radius, return_sorted=True), int)
 
-    def covers(self, fit: Fit, position: Array) -> bool:
+    def covers(self, fit: MeasureOfFit, position: Array) -> bool:
         """Whether ``position`` lies in the cell of one of the points, and within its thickness."""
-        reach = REACH * np.sqrt(self.dimension) + 1
-        for index in self.near(position, reach) if self.dimension else [0]:
+        radius = CELL_RADIUS * np.sqrt(self.dimension) + 1
+        for index in self.near(position, radius) if self.dimension else [0]:
             point = self.points[index]
             offset = position - point.position
             along = offset @ point.tangents
-            if not point.works or np.any(np.abs(along) > REACH * self.steps):
+            if not point.works or np.any(np.abs(along) > CELL_RADIUS * self.steps):
                 continue
             across = offset @ point.normals
             # Curvature explains a part of the offset, first of all in the thinnest directions.
@@ -108,14 +108,14 @@ class Branch:
                     links[index, slot], links[other, facing] = other, index
         return links
 
-    def shares(self, fit: Fit) -> Array:
+    def shares(self, fit: MeasureOfFit) -> Array:
         """Eq. 8 with equal spacing: enough to tell which points matter."""
         thickness = [point.log_thickness(fit) for point in self.points]
         log_weights = np.add(self.log_densities, thickness)
         weights = np.exp(log_weights - log_weights.max())
         return weights / weights.sum()
 
-    def roughness(self, fit: Fit) -> Array:
+    def roughness(self, fit: MeasureOfFit) -> Array:
         """``(k, 2)``: how well parents foresaw their children along each tangent.
 
         The first figure is the angle that the tangent space turned by, in radians, and the second

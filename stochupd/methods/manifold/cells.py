@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from stochupd.core.arrays import Array, Indices, Mask, sobol
-from stochupd.methods.manifold.branch import REACH, Branch
-from stochupd.methods.manifold.fit import Fit
-from stochupd.methods.manifold.point import Point, square_root
+from stochupd.core.arrays import Array, Indices, Mask, inside, sobol
+from stochupd.inference.least_squares.levenberg_marquardt import triangular_root
+from stochupd.methods.manifold.branch import CELL_RADIUS, Branch
+from stochupd.methods.manifold.fit import MeasureOfFit
+from stochupd.methods.manifold.point import Point
 
 _SAMPLES = 1 << 17
 _FEWEST_IN_A_CELL = 8
@@ -37,18 +38,18 @@ class Cells:
         return float(logsumexp(self.log_weights))
 
 
-def integrate_cells(fit: Fit, branch: Branch, rng: np.random.Generator) -> Cells:
+def integrate_cells(fit: MeasureOfFit, branch: Branch, rng: np.random.Generator) -> Cells:
     dimension, points = branch.dimension, branch.points
     tries = max(_SAMPLES // len(points), _FEWEST_IN_A_CELL) << dimension
     pattern = sobol(tries, dimension, rng) if dimension else np.empty((tries, 0))
-    volume = np.prod(2 * REACH * branch.steps) / tries
+    volume = np.prod(2 * CELL_RADIUS * branch.steps) / tries
     # No quadratic may promise a fit much better than any that was met.
     best = min(point.squares for point in points)
     least_squares = max(best - 2 * fit.variance(best), best / 2)
     positions, log_weights, owners, spacing = [], [], [], np.zeros(len(points))
     for index, point in enumerate(points):
         around = _surrounding(branch, index)
-        along = REACH * (2 * ((pattern + rng.random(dimension)) % 1) - 1)
+        along = CELL_RADIUS * (2 * ((pattern + rng.random(dimension)) % 1) - 1)
         along = along[_in_cell(along, point, around, branch.steps)] * branch.steps
         spacing[index] = volume * len(along)
         if not point.works:
@@ -61,12 +62,12 @@ def integrate_cells(fit: Fit, branch: Branch, rng: np.random.Generator) -> Cells
         owners.append(np.full(len(along), index))
     samples = np.concatenate(positions)
     weighed = np.concatenate(log_weights) + fit.space.log_prior(samples)
-    inside = np.isfinite(weighed)
-    return Cells(samples[inside], weighed[inside], np.concatenate(owners)[inside], spacing)
+    kept = np.isfinite(weighed)
+    return Cells(samples[kept], weighed[kept], np.concatenate(owners)[kept], spacing)
 
 
 def draw_across(
-    fit: Fit, point: Point, count: int, rng: np.random.Generator
+    fit: MeasureOfFit, point: Point, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Offsets ``(count, d)`` in the normal space from Student's t, and their log densities.
 
@@ -78,14 +79,14 @@ def draw_across(
     gradient = point.slope / variance
     centre = -normals @ (gradient @ normals / stiffness)
     spread = np.diag(stiffness**-0.5)
-    freedom = 30.0 if fit.known_variance else float(np.clip(2 * fit.exponent - size, 1, 30))
+    freedom = 30.0 if fit.noise_is_known else float(np.clip(fit.freedom[0] - size, 1, 30))
     lower, upper = fit.box
-    if np.any((point.position + centre < lower) | (point.position + centre > upper)):
+    if not inside(fit.box, point.position + centre):
         # Pressed against a bound, the density falls from there like an exponential.
         pressure = np.abs(gradient) * ((point.position <= lower) | (point.position >= upper))
         root = np.vstack([np.diag(np.sqrt(stiffness)), pressure[:, None] * normals / 2])
         centre, freedom = 0 * centre, min(freedom, 4.0)
-        spread = np.linalg.inv(square_root(root))
+        spread = np.linalg.inv(triangular_root(root))
     draws = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(freedom, (count, 1)))
     log_densities = (
         gammaln((freedom + size) / 2)
@@ -102,13 +103,13 @@ def _surrounding(branch: Branch, index: int) -> list[Point]:
     if branch.dimension == 0:
         return []
     point = branch.points[index]
-    near = branch.near(point.position, 2.1 * REACH)
+    near = branch.near(point.position, 2.1 * CELL_RADIUS)
     others = [branch.points[other] for other in near if other != index]
     offsets = np.array([other.position for other in others]).reshape(-1, len(point.position))
     offsets -= point.position
     along = offsets @ point.tangents
     level = 2 * np.square(along).sum(axis=1) > np.square(offsets).sum(axis=1)
-    close = np.linalg.norm(along / branch.steps, axis=1) < 2.1 * REACH
+    close = np.linalg.norm(along / branch.steps, axis=1) < 2.1 * CELL_RADIUS
     return [other for other, kept in zip(others, level & close, strict=True) if kept]
 
 

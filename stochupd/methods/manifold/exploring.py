@@ -5,16 +5,20 @@ from functools import partial
 from math import gamma, pi
 
 import numpy as np
+from pydantic import Field
+from scipy.special import softmax
 
 from stochupd.core.arrays import Array, Arrays, stream
 from stochupd.core.errors import InputError, RunError
+from stochupd.core.limits import MAX_MANIFOLD_POINTS, MAX_MANIFOLD_SEARCHES
+from stochupd.core.table import Table
 from stochupd.methods.manifold.branch import Branch
 from stochupd.methods.manifold.cells import Cells, integrate_cells
-from stochupd.methods.manifold.fit import Fit
+from stochupd.methods.manifold.fit import MeasureOfFit
 from stochupd.methods.manifold.identifiability import Optimum, examine
 from stochupd.methods.manifold.point import Point
 from stochupd.methods.manifold.search import Search
-from stochupd.methods.manifold.tracing import TooManyPoints, Tracer
+from stochupd.methods.manifold.tracing import BranchTracer, TooManyPoints
 from stochupd.methods.manifold.wording import open_combinations
 from stochupd.runtime.context import Context
 
@@ -34,15 +38,22 @@ _TOO_THICK = 0.1
 _UNIFORM_WIDTH = 12**0.5
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The ``[manifold]`` table."""
+class ManifoldTable(Table):
+    """Lengths are in prior standard deviations, so no key here depends on the parameters' units."""
 
-    order: float | None
-    threshold: float
-    step: float | None
-    starts: int
-    max_points: int
+    order: float | None = Field(None, ge=0)
+    """R: a direction is open if the data leave it a deviation of more than 1/√R. Left out, it is
+    a thousandth of the Hessian's largest eigenvalue, but between 100 and 2000. Below 1, it is 1."""
+    threshold: float = Field(1e-3, gt=0, lt=1)
+    """ε: the manifold ends where the density has fallen to this share of its peak."""
+    step: float | None = Field(None, gt=0, le=2)
+    """Δr, the distance between neighbouring points. Left out, it is chosen for each direction,
+    and shortened until the manifold is resolved."""
+    searches: int = Field(16, ge=4, le=MAX_MANIFOLD_SEARCHES)
+    """Local searches from the prior in the first round of the global search; half as many in each
+    later round."""
+    max_points: int = Field(20_000, ge=1, le=MAX_MANIFOLD_POINTS)
+    """The run stops with advice if the manifold needs more points than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +69,7 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Manifold:
-    fit: Fit
+    fit: MeasureOfFit
     order: float
     #: The most probable first.
     parts: list[Part]
@@ -68,16 +79,11 @@ class Manifold:
 
     @property
     def weights(self) -> Array:
-        return _normalised([part.cells.log_mass for part in self.parts])
+        return softmax([part.cells.log_mass for part in self.parts])
 
 
-def _normalised(log_masses: list[float]) -> Array:
-    masses = np.exp(np.subtract(log_masses, max(log_masses)))
-    return masses / masses.sum()
-
-
-def explore(context: Context, fit: Fit, settings: Settings) -> Manifold:
-    search = Search(context, fit, settings.starts)
+def explore(context: Context, fit: MeasureOfFit, settings: ManifoldTable) -> Manifold:
+    search = Search(context, fit, settings.searches)
     margin = _ALLOWANCE - np.log(settings.threshold)
     atlas: _Atlas | None = None
     parts: list[Part] = []
@@ -111,18 +117,21 @@ def explore(context: Context, fit: Fit, settings: Settings) -> Manifold:
 class _Atlas:
     """The branches that are known at one level of fit."""
 
-    def __init__(self, context: Context, fit: Fit, settings: Settings, name: str) -> None:
-        self.fit, self.order = fit, settings.order
+    def __init__(
+        self, context: Context, fit: MeasureOfFit, settings: ManifoldTable, name: str
+    ) -> None:
+        self.fit = fit
+        self.order = None if settings.order is None else max(settings.order, 1.0)
         self.parts: list[Part] = []
         self._context, self._settings, self._name = context, settings, name
-        self._tracer = Tracer(context, fit, settings.threshold)
+        self._tracer = BranchTracer(context, fit, settings.threshold)
         self._examine = partial(examine, fit)
         self._examined: set[bytes] = set()
 
     def probable_parts(self) -> list[Part]:
         if not self.parts:
             return []
-        weights = _normalised([part.cells.log_mass for part in self.parts])
+        weights = softmax([part.cells.log_mass for part in self.parts])
         kept = np.sum(weights >= self._settings.threshold * weights.max())
         return [self.parts[index] for index in np.argsort(-weights, kind="stable")[:kept]]
 
@@ -207,8 +216,7 @@ class _Atlas:
         return steps
 
     def _refusal(self, first: Point, amount: str) -> InputError:
-        for combination in open_combinations(self.fit, first):
-            self._context.note(combination)
+        self._context.note(*open_combinations(self.fit, first))
         settings = self._settings
         return InputError(
             f"the manifold has {first.dimension} dimension(s) and needs {amount} than the "
@@ -219,7 +227,7 @@ class _Atlas:
         )
 
 
-def _too_thick(fit: Fit, branch: Branch, order: float) -> bool:
+def _too_thick(fit: MeasureOfFit, branch: Branch, order: float) -> bool:
     """Whether a direction that was closed at the optimum opens along the branch."""
     if branch.dimension in (0, fit.space.size):
         return False

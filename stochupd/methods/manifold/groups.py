@@ -1,5 +1,6 @@
 """The store's groups ``manifold`` and ``branches``."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,17 @@ import xarray as xr
 
 from stochupd.core.arrays import Array
 from stochupd.methods.manifold.exploring import Manifold, Part
-from stochupd.methods.manifold.fit import Fit
+from stochupd.methods.manifold.fit import MeasureOfFit
 
 _SCALED = {"units": "prior standard deviations"}
 
 
-def _coordinates(fit: Fit, units: dict[str, str]) -> dict[str, Any]:
+def _coordinates(fit: MeasureOfFit, units: Mapping[str, str]) -> dict[str, Any]:
     names = list(fit.space.names)
     return {"parameter": names, "units": ("parameter", [units[name] for name in names])}
 
 
-def manifold_dataset(manifold: Manifold, units: dict[str, str]) -> xr.Dataset:
+def manifold_dataset(manifold: Manifold, units: Mapping[str, str]) -> xr.Dataset:
     """The set A with its weights (Eq. 7). Points are counted from 0, and −1 stands for none."""
     fit, parts = manifold.fit, manifold.parts
     slots = 2 * max(part.branch.dimension for part in parts)
@@ -34,7 +35,9 @@ def manifold_dataset(manifold: Manifold, units: dict[str, str]) -> xr.Dataset:
     return dataset.assign_coords(slot=[f"{i // 2 + 1}{'-+'[i % 2]}" for i in range(slots)])
 
 
-def _points(fit: Fit, part: Part, number: int, first: int, weight: float, slots: int) -> xr.Dataset:
+def _points(
+    fit: MeasureOfFit, part: Part, number: int, first: int, weight: float, slots: int
+) -> xr.Dataset:
     branch, cells = part.branch, part.cells
     count = len(branch.points)
     links = np.full((count, slots + 1), -1)
@@ -59,7 +62,7 @@ def _points(fit: Fit, part: Part, number: int, first: int, weight: float, slots:
     )
 
 
-def branches_dataset(manifold: Manifold, units: dict[str, str]) -> xr.Dataset:
+def branches_dataset(manifold: Manifold, units: Mapping[str, str]) -> xr.Dataset:
     """Each branch's optimum and A_N there. For isolated optima, that is Eq. 4's mixture."""
     fit, parts = manifold.fit, manifold.parts
     size = fit.space.size

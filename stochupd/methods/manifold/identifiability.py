@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochupd.core.arrays import Array, Arrays
-from stochupd.methods.manifold.fit import Fit
-from stochupd.methods.manifold.minimising import minimise
+from stochupd.inference.least_squares.levenberg_marquardt import minimise
+from stochupd.methods.manifold.fit import MeasureOfFit
 from stochupd.methods.manifold.point import Point
 
 #: The default R lies between these: a deviation of a tenth and of about 2 % of the prior's.
@@ -28,7 +28,7 @@ class Optimum:
     def default_order(self) -> float:
         return float(np.clip(self.eigenvalues[-1] / _SOFTER, *ORDERS))
 
-    def dimension(self, fit: Fit, order: float) -> int:
+    def dimension(self, fit: MeasureOfFit, order: float) -> int:
         """How many eigenvalues are at most R.
 
         Those of the Gauss–Newton part are counted too. They are the more precise where the true
@@ -37,7 +37,7 @@ class Optimum:
         spectra = (self.eigenvalues, self.point.eigenvalues(fit))
         return max(int(np.sum(eigenvalues <= order)) for eigenvalues in spectra)
 
-    def first_point(self, fit: Fit, dimension: int) -> Point:
+    def first_point(self, fit: MeasureOfFit, dimension: int) -> Point:
         """a¹. An isolated optimum takes the whole Hessian, as in Eq. 4."""
         if dimension > 0:
             return self.point.with_dimension(dimension)
@@ -45,9 +45,10 @@ class Optimum:
         return replace(self.point, root=(axes * np.sqrt(eigenvalues)).T)
 
 
-def examine(fit: Fit, start: Array) -> Arrays:
+def examine(fit: MeasureOfFit, start: Array) -> Arrays:
     """The arrays of the ``Point`` at the optimum next to ``start``, and its ``hessian``."""
-    position, residual, _ = minimise(fit, start, radius=0.1, tolerance=1e-3, iterations=20)
+    found = minimise(fit, start, radius=0.1, tolerance=1e-3, iterations=20)
+    position, residual = found.point, found.residual
     jacobian = fit.jacobian(position, residual)
     if not np.isfinite(jacobian).all():
         failed = Point.failed(position)
@@ -57,5 +58,7 @@ def examine(fit: Fit, start: Array) -> Arrays:
     # What the minimiser left of it would make a thin curved manifold look stiff along itself.
     stiff = jacobian @ point.axes[:, point.eigenvalues(fit) > ORDERS[0]]
     remainder = residual - stiff @ np.linalg.lstsq(stiff, residual)[0]
-    curvature = point.root.T @ point.root + fit.bending(position, remainder)
-    return {**point.to_arrays(), "hessian": curvature / fit.variance(point.squares)}
+    hessian = point.root.T @ point.root + fit.curvature(
+        position, remainder, fit.increments(position)
+    )
+    return {**point.to_arrays(), "hessian": hessian / fit.variance(point.squares)}

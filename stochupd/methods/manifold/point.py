@@ -1,28 +1,25 @@
 """A point of the manifold, with the shape of the fit around it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from stochupd.core.arrays import Array, Arrays
-from stochupd.methods.manifold.fit import Fit
-
-
-def square_root(matrix: Array) -> Array:
-    """The square, upper triangular R with RᵀR = ``matrix``ᵀ ``matrix``, also for few rows."""
-    size = matrix.shape[1]
-    return np.asarray(np.linalg.qr(np.vstack([matrix, np.zeros((size, size))]), mode="r"))
+from stochupd.core.arrays import Array, Stored
+from stochupd.inference.least_squares.levenberg_marquardt import triangular_root
+from stochupd.methods.manifold.fit import MeasureOfFit
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Point(Stored):
     """At ``position`` + δ the sum of squares is ``squares`` + 2 ``slope``·δ + |``root`` δ|².
 
     The Hessian of g is ``root``ᵀ ``root`` / σ². Its root is kept, since the eigenvalues of a thin
     manifold span more digits than a float has. Where the model fails, ``squares`` is infinite.
     """
+
+    stored_as = ("position", "squares", "slope", "root", "tangents")
 
     position: Array
     squares: float
@@ -32,7 +29,7 @@ class Point:
     tangents: Array
 
     @classmethod
-    def at(cls, fit: Fit, position: Array, residual: Array) -> Self:
+    def at(cls, fit: MeasureOfFit, position: Array, residual: Array) -> Self:
         """The Gauss–Newton shape at ``position``, as yet without tangents."""
         if np.isfinite(fit.squares(residual)):
             jacobian = fit.jacobian(position, residual)
@@ -41,22 +38,16 @@ class Point:
         return cls.failed(position)
 
     @classmethod
-    def with_jacobian(cls, fit: Fit, position: Array, residual: Array, jacobian: Array) -> Self:
-        squares, root = float(fit.squares(residual)), square_root(jacobian)
+    def with_jacobian(
+        cls, fit: MeasureOfFit, position: Array, residual: Array, jacobian: Array
+    ) -> Self:
+        squares, root = float(fit.squares(residual)), triangular_root(jacobian)
         return cls(position, squares, residual @ jacobian, root, np.empty((len(position), 0)))
 
     @classmethod
     def failed(cls, position: Array) -> Self:
         size = len(position)
         return cls(position, np.inf, np.zeros(size), np.zeros((size, size)), np.empty((size, 0)))
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        position, squares, *shape = (arrays[field.name] for field in fields(cls))
-        return cls(position, float(squares), *shape)
-
-    def to_arrays(self) -> Arrays:
-        return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
 
     @property
     def works(self) -> bool:
@@ -80,11 +71,11 @@ class Point:
     def normals(self) -> Array:
         return self.axes[:, self.dimension :]
 
-    def eigenvalues(self, fit: Fit) -> Array:
+    def eigenvalues(self, fit: MeasureOfFit) -> Array:
         """Those of the Hessian of g, ascending."""
         return np.square(self._principal[0]) / fit.variance(self.squares)
 
-    def log_thickness(self, fit: Fit) -> float:
+    def log_thickness(self, fit: MeasureOfFit) -> float:
         """ln |B|^(−1/2) (Eq. 9). No direction is thicker than the prior is wide."""
         return -0.5 * float(np.log1p(self.eigenvalues(fit)[self.dimension :]).sum())
 
@@ -106,15 +97,3 @@ class Point:
         space = self.axes[:, : tangents.shape[1]]
         left, _, right = np.linalg.svd(space.T @ tangents)
         return replace(self, tangents=space @ left @ right)
-
-
-def stacked(results: list[Arrays]) -> Arrays:
-    """The results of a fan-out as one checkpoint."""
-    return {key: np.stack([result[key] for result in results]) for key in results[0]}
-
-
-def unstack_points(arrays: Arrays) -> list[Point]:
-    return [
-        Point.from_arrays({key: values[index] for key, values in arrays.items()})
-        for index in range(len(arrays["position"]))
-    ]

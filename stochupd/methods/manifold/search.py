@@ -6,17 +6,18 @@ start at the ends of walks, which leave a known optimum along a valley, keep wha
 already, and stop once they are over a ridge.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from stochupd.core.arrays import Array, Arrays, stream
+from stochupd.core.arrays import Array, Arrays, stacked, stream
 from stochupd.core.errors import RunError
-from stochupd.methods.manifold.fit import Fit
-from stochupd.methods.manifold.minimising import Tether, minimise
-from stochupd.methods.manifold.point import Point, stacked
+from stochupd.inference.least_squares.levenberg_marquardt import TikhonovTerm, minimise
+from stochupd.methods.manifold.fit import MeasureOfFit
+from stochupd.methods.manifold.point import Point
 from stochupd.runtime.context import Context
 
 #: Errors this small a share of the observations are a perfect fit.
@@ -34,20 +35,20 @@ _WALKED_DIRECTIONS = 8
 
 @dataclass(frozen=True, eq=False)
 class _Descent:
-    fit: Fit
+    fit: MeasureOfFit
 
     def __call__(self, item: tuple[Array, float]) -> Arrays:
         start, rival = item
         found = minimise(self.fit, start, radius=0.3, tolerance=0.02, iterations=40, rival=rival)
         squares = self.fit.squares(found.residual)
-        return {"position": found.position, "squares": squares, "root": found.root}
+        return {"position": found.point, "squares": squares, "root": found.root}
 
 
 @dataclass(frozen=True, eq=False)
 class _Walk:
-    fit: Fit
-    #: The sum of squares of a poor fit.
-    size: float
+    fit: MeasureOfFit
+    #: What a stride off course costs: the χ² of a poor fit, at the noise of the best one.
+    penalty: float
 
     def __call__(self, item: tuple[Array, Array]) -> Array:
         """The first point beyond a ridge, or NaN. The last row of ``axes`` is the heading.
@@ -58,22 +59,23 @@ class _Walk:
         fit, heading, before = self.fit, axes[-1], 0.0
         for stride in _STRIDES:
             target = position + stride * heading
-            held = np.vstack([axes[:-1], heading]) * np.sqrt(self.size) / stride
-            tether = Tether(target, held)
-            found = minimise(fit, target, radius=stride, tolerance=1, iterations=2, tether=tether)
-            squares, moved = float(fit.squares(found.residual)), found.position - position
+            held = TikhonovTerm(
+                target, np.vstack([axes[:-1], heading]) * self.penalty**0.5 / stride
+            )
+            found = minimise(fit, target, radius=stride, tolerance=1, iterations=2, tikhonov=held)
+            squares, moved = float(fit.squares(found.residual)), found.point - position
             if squares < before - 2 * fit.variance(squares):
-                return found.position
+                return found.point
             if not np.isfinite(squares) or moved @ heading < stride / 4:
                 break
-            position, heading, before = found.position, moved / np.linalg.norm(moved), squares
+            position, heading, before = found.point, moved / np.linalg.norm(moved), squares
         return np.full(len(position), np.nan)
 
 
 class Search:
     """Rounds of ``starts`` local searches. ``fit`` is adapted to what they meet."""
 
-    def __init__(self, context: Context, fit: Fit, starts: int) -> None:
+    def __init__(self, context: Context, fit: MeasureOfFit, starts: int) -> None:
         size = fit.space.size
         self.fit = fit
         self.rounds = 0
@@ -111,9 +113,9 @@ class Search:
         self.positions = np.vstack([self.positions, found["position"]])
         self.squares = np.append(self.squares, found["squares"])
         self._roots = np.vstack([self._roots, found["root"]])
-        if self.fit.known_variance is None and self.squares.min() < _PERFECT**2 * self._size:
-            variance = PERFECT_NOISE**2 * self._size / self.fit.count
-            self.fit, self.perfect = replace(self.fit, known_variance=variance), True
+        if not self.fit.noise_is_known and self.squares.min() < _PERFECT**2 * self._size:
+            deviation = PERFECT_NOISE * math.sqrt(self._size / self.fit.count)
+            self.fit, self.perfect = self.fit.with_deviation(deviation), True
             self._descent = _Descent(self.fit)
 
     def good_optima(self, margin: float) -> Array:
@@ -149,7 +151,7 @@ class Search:
         self._walked.append(origin)
         axes = np.linalg.svd(root)[2][::-1][:_WALKED_DIRECTIONS]
         items = [(origin, sign * axes[: last + 1]) for last in range(len(axes)) for sign in (1, -1)]
-        walk = _Walk(self.fit, self._size)
+        walk = _Walk(self.fit, self._size / self.fit.variance(self.squares.min()))
         ends = self._context.step(
             f"{name}: walk", lambda: {"ends": np.array(self._context.map(walk, items, "walk"))}
         )["ends"]
@@ -163,7 +165,7 @@ class Search:
                 "the model gave no output anywhere in the prior. Check the parameters' ranges."
                 + (f" The first failure: {failures[0]}" if failures else "")
             )
-        sizes = (self.fit.observed_squares, float(np.median(squares)))
+        sizes = (float(self.fit.observed_sums[0]), float(np.median(squares)))
         self._size = min((size for size in sizes if size > 0), default=1.0)
 
         def increments() -> Arrays:
@@ -171,11 +173,8 @@ class Search:
             found = self._context.map(self.fit.smooth_increments, best, "differentiate")
             return {"increments": np.sort(found, axis=0)[len(found) // 2]}
 
-        self.fit = replace(
-            self.fit,
-            floor=(0.1 * _PERFECT) ** 2 * self._size,
-            increments=self._context.step("search: increments", increments)["increments"],
-        )
+        chosen = self._context.step("search: increments", increments)["increments"]
+        self.fit = self.fit.calibrated((0.1 * _PERFECT) ** 2 * self._size, chosen)
         self._descent = _Descent(self.fit)
 
 

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from stochupd.core.arrays import Array, Arrays
+from stochupd.core.arrays import Array, Arrays, stacked, unstacked
+from stochupd.inference.least_squares.levenberg_marquardt import TikhonovTerm, minimise
 from stochupd.methods.manifold.branch import NEIGHBOURLY, Branch, slot_moves, steps_apart
-from stochupd.methods.manifold.fit import Fit
-from stochupd.methods.manifold.minimising import Tether, minimise
-from stochupd.methods.manifold.point import Point, stacked, unstack_points
+from stochupd.methods.manifold.fit import MeasureOfFit
+from stochupd.methods.manifold.point import Point
 from stochupd.runtime.context import Context
 
-#: A child is held to its normal space by a spring that gives one step under this many deviations
-#: of g. It is that soft so that a child beyond a bound slides back along the manifold to the bound.
+#: A Tikhonov term keeps a child in its normal space: one step along the manifold costs this many
+#: deviations of g. It is that soft so that a child beyond a bound slides back to the bound.
 _HOLD = 10.0
 #: A child that ends within this many steps of another point is dropped.
 _CROWDED = 0.35
@@ -40,24 +40,19 @@ class _Start(NamedTuple):
     position: Array
     tangents: Array
     steps: Array
-    variance: float
 
 
 @dataclass(frozen=True, eq=False)
 class _Projection:
-    fit: Fit
+    fit: MeasureOfFit
 
     def __call__(self, start: _Start) -> Arrays:
-        stiffness = _HOLD * np.sqrt(start.variance) * (start.tangents / start.steps).T
+        held = TikhonovTerm(start.position, _HOLD * (start.tangents / start.steps).T)
         longest = float(start.steps.max())
-        position, residual, _ = minimise(
-            self.fit,
-            start.position,
-            radius=longest,
-            tolerance=0.1,
-            iterations=12,
-            tether=Tether(start.position, stiffness),
+        found = minimise(
+            self.fit, start.position, radius=longest, tolerance=0.1, iterations=12, tikhonov=held
         )
+        position, residual = found.point, found.residual
         moved = position - start.position
         if np.linalg.norm(moved - start.tangents @ (moved @ start.tangents)) > 2 * longest:
             # The valley ended, and the minimiser fell into another, which has its own branch.
@@ -67,10 +62,10 @@ class _Projection:
         return point.oriented_like(start.tangents).to_arrays()
 
 
-class Tracer:
+class BranchTracer:
     """Grows branches out to where the density is ``threshold`` times the highest."""
 
-    def __init__(self, context: Context, fit: Fit, threshold: float) -> None:
+    def __init__(self, context: Context, fit: MeasureOfFit, threshold: float) -> None:
         self._context, self._fit = context, fit
         self._cut = -np.log(threshold)
         self._projection = _Projection(fit)
@@ -92,9 +87,10 @@ class Tracer:
                 break
             frontier += 1
             self._context.report(f"tracing branch {len(others) + 1}", stage=frontier)
-            found = unstack_points(
-                self._context.step(f"{name}: frontier {frontier}", partial(self._project, starts))
+            saved = self._context.step(
+                f"{name}: frontier {frontier}", partial(self._project, starts)
             )
+            found = list(map(Point.from_arrays, unstacked(saved)))
             places = np.array([child.position for child in found])
             kept = [
                 index
@@ -131,14 +127,7 @@ class Tracer:
         A slot is taken when any point lies there, related or not, which closes a closed manifold.
         """
         starts = [
-            _Start(
-                index,
-                slot,
-                point.position + move,
-                point.tangents,
-                branch.steps,
-                self._fit.variance(point.squares),
-            )
+            _Start(index, slot, point.position + move, point.tangents, branch.steps)
             for index, point in enumerate(branch.points[-newest:], len(branch.points) - newest)
             if branch.interior[index]
             for slot, move in enumerate(slot_moves(point.tangents, branch.steps))

@@ -30,15 +30,13 @@ def describe(context: Context, manifold: Manifold) -> dict[str, Any]:
     context.note(_headline(manifold, dimension))
     if combinations:
         context.note(f"Near {values_at(fit, main.optimum.point.position)}:")
-    for combination in combinations:
-        context.note(combination)
+    context.note(*combinations)
     if len(parts) > 1:
         for number, (part, weight) in enumerate(zip(parts, manifold.weights, strict=True)):
             place = values_at(fit, part.optimum.point.position)
             context.note(f"Branch {number} has probability {weight:.3g}, and includes {place}.")
     for doubt in (_idle_parameters, _noise, _bounds, _coverage):
-        for warning in doubt(manifold):
-            context.warn(warning)
+        context.warn(*doubt(manifold))
     _check_thickness(context, manifold)
     least = min(point.squares for part in parts for point in part.branch.points)
     return {
@@ -95,7 +93,7 @@ def _noise(manifold: Manifold) -> list[str]:
             "to reveal it. The manifold shows which models fit, but its thickness is nominal, "
             f"from a noise of {PERFECT_NOISE:.2%}. Give likelihood.sd for real intervals."
         ]
-    if fit.known_variance is None and fit.count - (fit.space.size - first.dimension) < _FEW_VALUES:
+    if not fit.noise_is_known and fit.count - (fit.space.size - first.dimension) < _FEW_VALUES:
         return [
             f"{fit.count} observed values are too few to tell the size of the errors, so the "
             "intervals are wide and rough. Give likelihood.sd, or more observations."

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from stochupd.core.arrays import Array
-from stochupd.methods.manifold.fit import Fit
+from stochupd.core.wording import values_text
+from stochupd.methods.manifold.fit import MeasureOfFit
 from stochupd.methods.manifold.point import Point
 
 #: A parameter that moves by less than this share of the leading one is not named.
@@ -22,12 +23,11 @@ def listed(words: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def values_at(fit: Fit, position: Array) -> str:
-    values = fit.space.parameters(position)
-    return ", ".join(f"{n} = {v:.4g}" for n, v in zip(fit.space.names, values, strict=True))
+def values_at(fit: MeasureOfFit, position: Array) -> str:
+    return values_text(fit.space.names, fit.space.parameters(position), 4)
 
 
-def open_combinations(fit: Fit, point: Point) -> list[str]:
+def open_combinations(fit: MeasureOfFit, point: Point) -> list[str]:
     """A sentence for each direction of the manifold at ``point``."""
     eigenvalues = point.eigenvalues(fit)[: point.dimension]
     flat = int(np.sum(eigenvalues < _FLAT))
@@ -52,7 +52,7 @@ def _simplest_basis(directions: Array) -> Array:
     return basis / np.linalg.norm(basis, axis=0)
 
 
-def _move(fit: Fit, point: Point, move: Array) -> str:
+def _move(fit: MeasureOfFit, point: Point, move: Array) -> str:
     order = np.argsort(-np.abs(move), kind="stable")
     leader, *followers = order[np.abs(move[order]) >= _MINOR * abs(move[order[0]])]
     changes = np.sign(move[leader]) * move * fit.space.rates(point.position)

@@ -1,36 +1,67 @@
 """``method = "parameters"``."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PositiveInt, model_validator
 
 from stochupd.campaign.models.base import ModelTable
 from stochupd.campaign.models.choice import AnyModel
-from stochupd.campaign.observations import Observed
-from stochupd.campaign.priors import Priors, PriorTable, constants_of, distributions_of, units_of
+from stochupd.campaign.priors import Priors, PriorTable, bound_model, prior_of, units_of
 from stochupd.campaign.sampler import SamplerTable
-from stochupd.campaign.tables import MethodTables
-from stochupd.core.arrays import Array, stream
+from stochupd.campaign.synthetic import OneStandsForAll, StructureObservations
+from stochupd.campaign.tables import CampaignTables
+from stochupd.core.arrays import stream
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_CANDIDATES
-from stochupd.core.table import Table
-from stochupd.distributions.priors import JointPrior
-from stochupd.likelihoods.misfits import ModalLayout
-from stochupd.methods.parameters.data import Comparison, Synthetic
+from stochupd.core.table import NumberIsConstant, Table
+from stochupd.likelihoods.errors import ALL
+from stochupd.likelihoods.experiment import Experiment
+from stochupd.likelihoods.likelihood import Likelihood
+from stochupd.likelihoods.misfit import MISFITS
 from stochupd.methods.parameters.study import Candidate, ParametersStudy
-from stochupd.methods.parameters.tables import (
-    LikelihoodTable,
-    ParametersObservations,
-    SyntheticTable,
-    require_modes,
-)
-from stochupd.models.simulator import Outputs
+from stochupd.models.simulator import Simulator
 
 _TRIAL_RUNS = 19
+#: The released name of a sole candidate, in steps, random streams and the group ``stages``.
+_SOLE = "posterior"
+
+
+class ErrorsTable(Table):
+    """Independent Gaussian errors between the model and the observations."""
+
+    kind: Literal[tuple(MISFITS.entries)] | None = None  # type: ignore[valid-type]
+    """"gaussian" compares the outputs as they are. "modal" pairs modes by their shapes, and
+    compares squared frequencies and shapes in relative terms. Default: "modal" for
+    observations.frequencies, else "gaussian"."""
+    sd: Annotated[dict[str, Annotated[PriorTable, NumberIsConstant]], OneStandsForAll] | None = None
+    """The errors' standard deviation: a number if it is known, or a prior to infer it. A table
+    gives them by output; the key f covers f1, f2, ... with one deviation, and all covers the
+    rest. Default: inferred, with priors scaled to the observations."""
+    relative: bool = False
+    """sd is a share of each output's observed RMS. A modal sd is always relative."""
+    modes: PositiveInt | None = None
+    """With kind "modal" and a table of tests: the number of measured modes, if the model has more.
+    """
+
+    @model_validator(mode="after")
+    def _positive_deviations(self) -> Self:
+        for key, one in (self.sd or {}).items():
+            lowest = one.distribution().support()[0] if one.constant is None else one.constant
+            if lowest < 0 or one.constant == 0:
+                name = "sd" if key == ALL else f"sd.{key}"
+                raise ValueError(f"{name} must be positive, and a prior for it must stay above 0.")
+        if self.relative and self.sd is None:
+            raise ValueError("relative says how to read sd. Give sd too.")
+        if self.modes is not None and self.kind != "modal":
+            raise ValueError('modes needs kind = "modal".')
+        return self
+
+    def of(self, model: Simulator, experiments: list[Experiment], kind: str) -> Likelihood:
+        given = {key: one.constant or one.distribution() for key, one in (self.sd or {}).items()}
+        return Likelihood(model, experiments, MISFITS.entries[kind], given or None, self.relative)
 
 
 class CandidateTable(Table):
@@ -42,15 +73,15 @@ class CandidateTable(Table):
     """Default: the campaign's [parameters]."""
 
 
-class ParametersCampaign(MethodTables):
+class ParametersCampaign(CampaignTables):
     """One structure: what are its parameters, and what is the evidence for its model?"""
 
     method: Literal["parameters"]
     """Chooses this method."""
     parameters: Priors
     """The prior of each unknown parameter, and the constants."""
-    observations: ParametersObservations
-    likelihood: LikelihoodTable = LikelihoodTable()
+    observations: StructureObservations
+    likelihood: ErrorsTable = ErrorsTable()
     sampler: SamplerTable = SamplerTable()
     candidates: dict[str, CandidateTable] | None = Field(
         None, min_length=2, max_length=MAX_CANDIDATES
@@ -58,23 +89,24 @@ class ParametersCampaign(MethodTables):
     """Models to compare by their evidence, by name. The store holds the posterior of the best."""
 
     def study(self) -> ParametersStudy:
-        candidates = self._candidates()
-        first = next(iter(candidates.values()))
-        modal = self._is_modal()
-        observations: Array | Synthetic
-        if (synthetic := self.observations.stand_in) is not None:
-            maker = _candidate(self.model, self.parameters) if self.candidates else first
-            measured, notes = self._measured(maker.model.outputs), []
-            observations = _synthetic(synthetic, maker, measured)
+        candidates, observations, kind = self._candidates(), self.observations, self._kind()
+        first, synthetic = next(iter(candidates.values())), None
+        notes: list[str] = []
+        if observations.synthetic is None or observations.is_measured:
+            outputs = first.model.outputs
+            if observations.frequencies is None:
+                outputs = MISFITS.entries[kind].measured(outputs, self.likelihood.modes)
+            experiments = observations.tests(outputs, notes, modal=True)
         else:
-            measured, observed = self._read(first.model.outputs)
-            observations, notes = observed.values, observed.notes
-        for name, candidate in candidates.items():
-            _require_comparable(name, candidate.model.outputs, measured, modal)
-        comparison = Comparison(
-            measured, modal, self.likelihood.deviations(), self.likelihood.relative
+            maker = (_candidate(self.model, self.parameters) if self.candidates else first).model
+            outputs = MISFITS.entries[kind].measured(maker.outputs, self.likelihood.modes)
+            experiments, synthetic = observations.synthetic.planned(maker, outputs, self.seed)
+        return ParametersStudy(
+            *(first.model, first.units, experiments, synthetic, notes),
+            candidates=candidates,
+            likelihood=lambda model, experiments: self.likelihood.of(model, experiments, kind),
+            settings=self.sampler.settings(),
         )
-        return ParametersStudy(candidates, observations, comparison, self.sampler.settings(), notes)
 
     def other_inputs(self) -> list[Path]:
         models = [one.model for one in (self.candidates or {}).values() if one.model is not None]
@@ -84,21 +116,19 @@ class ParametersCampaign(MethodTables):
         if self.candidates is None:
             return self
         best = self.candidates[summary["best"]]
-        changes = {
-            "model": best.model or self.model,
-            "parameters": best.parameters or self.parameters,
-        }
+        model, parameters = best.model or self.model, best.parameters or self.parameters
         # A synthetic truth names the parameters of the campaign's own model. No prediction uses it.
         observations = self.observations
         if observations.synthetic is not None:
-            truth = dict.fromkeys(distributions_of(best.parameters or self.parameters), 0.0)
+            truth = dict.fromkeys(prior_of(parameters).names, 0.0)
             synthetic = observations.synthetic.model_copy(update={"parameters": truth})
             observations = observations.model_copy(update={"synthetic": synthetic})
-        return self.model_copy(update=changes | {"candidates": None, "observations": observations})
+        changes = {"model": model, "parameters": parameters, "observations": observations}
+        return self.model_copy(update=changes | {"candidates": None})
 
     def _candidates(self) -> dict[str, Candidate]:
         if self.candidates is None:
-            return {"posterior": _candidate(self.model, self.parameters)}
+            return {_SOLE: _candidate(self.model, self.parameters)}
         built = {}
         for name, one in self.candidates.items():
             try:
@@ -107,62 +137,16 @@ class ParametersCampaign(MethodTables):
                 raise InputError(f"candidates.{name}: {error}") from None
         return built
 
-    def _is_modal(self) -> bool:
-        has_modes = self.observations.frequencies is not None
-        if self.likelihood.kind == "gaussian" and self.observations.shapes is not None:
+    def _kind(self) -> str:
+        if self.likelihood.kind not in (None, "modal") and self.observations.shapes is not None:
             raise InputError(
                 'shapes have no scale or sign, so they need likelihood.kind = "modal".'
             )
-        return self.likelihood.kind == "modal" or (has_modes and self.likelihood.kind is None)
-
-    def _measured(self, outputs: Outputs) -> Outputs:
-        if not self._is_modal():
-            return outputs
-        layout = ModalLayout(outputs)
-        modes = self.likelihood.modes or layout.modes
-        require_modes(layout, modes, "likelihood.modes")
-        return layout.outputs(modes)
-
-    def _read(self, outputs: Outputs) -> tuple[Outputs, Observed]:
-        if self.observations.frequencies is not None:
-            return self.observations.read_modes(ModalLayout(outputs))
-        measured = self._measured(outputs)
-        return measured, self.observations.read(measured)
+        return self.likelihood.kind or ("modal" if self.observations.frequencies else "gaussian")
 
 
-def _candidate(model: ModelTable, parameters: Mapping[str, PriorTable]) -> Candidate:
-    priors = distributions_of(parameters)
-    prior = JointPrior(priors)
+def _candidate(table: ModelTable, parameters: Mapping[str, PriorTable]) -> Candidate:
+    prior = prior_of(parameters)
     trials = np.vstack([prior.medians, prior.draw(_TRIAL_RUNS, stream(0, "trials"))])
-    simulator = model.simulator().bind(list(priors), constants_of(parameters)).probed(trials)
-    return Candidate(simulator, priors, units_of(parameters, simulator))
-
-
-def _synthetic(table: SyntheticTable, maker: Candidate, measured: Outputs) -> Synthetic:
-    if table.parameters.keys() != maker.priors.keys():
-        raise InputError(
-            f"observations.synthetic.parameters should give {', '.join(maker.priors)}; "
-            f"found {', '.join(table.parameters) or 'nothing'}."
-        )
-    return table.recipe(maker.model, table.parameters, measured)
-
-
-def _require_comparable(name: str, outputs: Outputs, measured: Outputs, modal: bool) -> None:
-    """Evidences compare only where every model is held to the same observations."""
-    if modal:
-        own, wanted = ModalLayout(outputs), ModalLayout(measured)
-        suits = own.sensors == wanted.sensors and own.modes >= wanted.modes
-    else:
-        suits = (outputs.channels, outputs.shape) == (measured.channels, measured.shape)
-        suits &= math.isclose(outputs.dt or 0, measured.dt or 0)
-    if not suits:
-        place = "model" if name == "posterior" else f"candidates.{name}"
-        raise InputError(
-            f"{place}: the outputs are {_listed(outputs)}, but the observations are of "
-            f"{_listed(measured)}. Make them the same, with model.modes or model.outputs."
-        )
-
-
-def _listed(outputs: Outputs) -> str:
-    grid = f" at {outputs.points} points {outputs.dt:g} s apart" if outputs.are_signals else ""
-    return ", ".join(outputs.channels[:12]) + ", ..." * (len(outputs.channels) > 12) + grid
+    model = bound_model(table, parameters).probed(trials)
+    return Candidate(model, prior, units_of(parameters, model))

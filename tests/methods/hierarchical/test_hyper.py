@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from stochupd.distributions.priors import Prior
 from stochupd.methods.hierarchical.hyper import Gaussian, SegmentEstimates
 from stochupd.methods.hierarchical.hyper_posterior import HyperLikelihood, approximate_draws
-from stochupd.methods.hierarchical.unknowns import Unknowns
 
 SPREAD = np.array([[1.0, 0.6, -0.2], [0.6, 2.0, 0.3], [-0.2, 0.3, 0.5]])
 
@@ -96,7 +96,7 @@ def test_the_compiled_likelihood_is_eq_21():
 def test_approximate_draws_of_precise_segments_give_the_classical_intervals():
     points, count = unequal(8).points, 20_000
     estimates = SegmentEstimates(points, np.tile(1e-10 * np.eye(3), (8, 1, 1)))
-    wide = Unknowns(("a", "b", "c"), (), np.full(3, -1e3), np.full(3, 1e3), np.zeros(3))
+    wide = Prior.uniform("abc", np.full(3, -1e3), np.full(3, 1e3))
     rng = np.random.default_rng(3)
     draws = approximate_draws(estimates, estimates.most_probable(), wide, count, rng)
     variance = points[:, 1].var(ddof=1)

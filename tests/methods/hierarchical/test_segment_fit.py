@@ -3,10 +3,12 @@ import pytest
 from scipy import optimize
 
 from stochupd.campaign.models.response import ResponseTable
+from stochupd.distributions.priors import Prior
+from stochupd.inference.least_squares.laplace import marginal_precision
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.hierarchical.descent import descend_from, descend_gradually
-from stochupd.methods.hierarchical.laplace import approximate, marginal_precision
-from stochupd.methods.hierarchical.misfit import LinearMisfit, Misfit
-from stochupd.methods.hierarchical.segments import Segment
+from stochupd.methods.hierarchical.estimate import approximate
+from stochupd.methods.hierarchical.objective import LinearObjective, SegmentObjective
 from stochupd.methods.hierarchical.unknowns import Unknowns
 from stochupd.models.record import Record
 from stochupd.models.structures.oscillator import SPRING_AND_MASS, Oscillator
@@ -15,15 +17,17 @@ from tests.methods.hierarchical.records import DT, record
 RANGES = {"frequency": (0.5, 6), "damping": (0, 0.3), "mass": (0.5, 2), "stiffness": (50, 400)}
 
 
-def misfit(values, names=("frequency", "damping"), kind=LinearMisfit, quantity="displacement"):
+def misfit(values, names=("frequency", "damping"), kind=LinearObjective, quantity="displacement"):
     bounds = np.array([*(RANGES[name] for name in names), (-1, 1), (-1, 1)], dtype=float)
-    unknowns = Unknowns(names, ("u0_1", "v0_1"), *bounds.T, bounds.mean(axis=1))
-    model = ResponseTable(quantity=quantity).simulator(SPRING_AND_MASS, None, Oscillator)
-    segment = Segment("test", Record(values[:, 0], DT), values[:, 1:].T)
+    prior = Prior.uniform(names, *bounds[:-2].T)
+    unknowns = Unknowns(prior, ("u0_1", "v0_1"), bounds.T, bounds.mean(axis=1))
+    record = Record(values[:, 0], DT)
+    model = ResponseTable(quantity=quantity).simulator(SPRING_AND_MASS, record, Oscillator)
+    segment = Experiment("test", model.outputs, values[None, :, 1:].mT, record)
     return kind(model.bind(unknowns.names), unknowns, segment)
 
 
-@pytest.mark.parametrize(("kind", "tolerance"), [(LinearMisfit, 1e-5), (Misfit, 2e-3)])
+@pytest.mark.parametrize(("kind", "tolerance"), [(LinearObjective, 1e-5), (SegmentObjective, 2e-3)])
 def test_gradient_and_hessian_agree_with_finite_differences(kind, tolerance):
     values = record(2.0)
     two_channels = np.column_stack([values, np.gradient(values[:, 1], DT)])
@@ -41,16 +45,13 @@ def test_gradient_and_hessian_agree_with_finite_differences(kind, tolerance):
             np.array([function(at + h) - function(at - h) for h in steps]).T / sizes / 2
         )
 
-    assert problem.value(point) == pytest.approx(objective(point), rel=1e-12)
-    np.testing.assert_allclose(
-        problem.slope(point).gradient, differences(objective)(point), rtol=tolerance
-    )
+    laplace, sums = problem.laplace(point), problem.sums(problem.residuals(point[None])[0])
+    assert problem.value(sums) == pytest.approx(objective(point), rel=1e-12)
+    np.testing.assert_allclose(laplace.gradient, differences(objective)(point), rtol=tolerance)
     expected = differences(differences(objective))(point)
     scale = np.sqrt(np.abs(np.outer(np.diag(expected), np.diag(expected))))
-    np.testing.assert_allclose(
-        problem.hessian(point) / scale, expected / scale, atol=10 * tolerance
-    )
-    assert np.abs((problem.slope(point).normal - expected) / scale).max() > 0.1
+    np.testing.assert_allclose(laplace.hessian / scale, expected / scale, atol=10 * tolerance)
+    assert np.abs((laplace.gauss_newton - expected) / scale).max() > 0.1
 
 
 def test_the_optimum_is_that_of_scipy_least_squares():
@@ -81,7 +82,7 @@ def test_the_stated_covariance_is_the_scatter_of_repeated_measurements():
 
 def test_the_gradual_descent_escapes_where_the_direct_one_is_caught():
     problem = misfit(record(2.0, 1600, damping=0.002), ("frequency",))
-    problem.model.constants["damping"] = problem._by_parameters.constants["damping"] = 0.002
+    problem.model.constants["damping"] = 0.002
     start = np.array([2.2])
     assert abs(descend_from(problem, start).point[0] - 2.0) > 0.03
     assert descend_gradually(problem, start).point[0] == pytest.approx(2.0, abs=1e-3)

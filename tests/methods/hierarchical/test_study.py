@@ -184,7 +184,7 @@ def test_a_resumed_run_on_workers_equals_one_in_the_process(tmp_path, monkeypatc
     monkeypatch.setattr(fitting, "_SEGMENTS_PER_STEP", 3)
     keys = {"observations": in_columns(long_record(FREQUENCIES)), "segments": {"count": 8}}
     whole = run(tmp_path, name="whole", **keys)
-    fit, fitted = fitting.Fitter.fit, []
+    fit, fitted = fitting.SegmentFitter.fit, []
 
     def interrupted(self, segment):
         fitted.append(segment.name)
@@ -193,7 +193,7 @@ def test_a_resumed_run_on_workers_equals_one_in_the_process(tmp_path, monkeypatc
         return fit(self, segment)
 
     with monkeypatch.context() as patch:
-        patch.setattr(fitting.Fitter, "fit", interrupted)
+        patch.setattr(fitting.SegmentFitter, "fit", interrupted)
         for _ in range(2):
             try:
                 resumed = run(tmp_path, **keys)

@@ -102,8 +102,8 @@ def test_bad_input_is_named(problem, message):
 
 
 def test_check_warns_of_observations_out_of_reach():
-    assert check_campaign(campaign(ratio, EXACT)).forecast.warnings == []
-    assert "outside all" in check_campaign(campaign(ratio, 1000 * EXACT)).forecast.warnings[0]
+    assert check_campaign(campaign(ratio, EXACT)).cost.warnings == []
+    assert "outside all" in check_campaign(campaign(ratio, 1000 * EXACT)).cost.warnings[0]
 
 
 def test_workers_and_interruptions_change_nothing(tmp_path, solve, monkeypatch):

@@ -5,7 +5,7 @@ import pytest
 
 from stochupd.commands.campaign import tables_of
 from stochupd.methods.manifold.point import Point
-from stochupd.methods.manifold.tracing import Tracer
+from stochupd.methods.manifold.tracing import BranchTracer
 from tests.methods.manifold.problems import SQUARE, campaign, noisy
 from validation.known_manifolds import KNOWN
 from validation.manifold import means_and_deviations
@@ -21,10 +21,11 @@ TABLE_I = [
 
 
 def trace_from_the_centre(context, function, observed, step):
-    fit = tables_of(campaign(function, observed, CUBE, likelihood={"sd": 1.0})).study().fit
+    study = tables_of(campaign(function, observed, CUBE, likelihood={"sd": 1.0})).study()
+    fit = study.measure_of_fit(study.experiments)
     centre = np.zeros(3)
     first = Point.at(fit, centre, fit.residuals(centre[None])[0]).with_dimension(2)
-    return fit, Tracer(context, fit, 1e-3).trace("test", first, np.full(2, step), [], 1000)
+    return fit, BranchTracer(context, fit, 1e-3).trace("test", first, np.full(2, step), [], 1000)
 
 
 def test_the_first_13_points_of_a_flat_manifold_have_the_neighbours_of_table_i(context):

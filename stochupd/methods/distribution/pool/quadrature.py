@@ -1,47 +1,46 @@
 """Eq. 17 of Kitahara 2022 as a quadrature: p(y_i | θ) = Σ_j w_ij f(x_ij | θ).
 
-The nodes x_ij are the parameters that could have produced observation i. They do not depend on
-θ, so a particle costs one density evaluation at each node, and no simulator run.
+The points x_ij are parameters that could have produced observation i. They do not depend on θ, so
+a particle costs one density evaluation at each point, and no simulator run.
 """
 
-import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from stochupd.core.arrays import Array, Arrays, Indices, Mask
+from stochupd.core.arrays import Array, Indices, Mask, Stored, stacked
+from stochupd.likelihoods.errors import normal_log_likelihood
 
 
 @dataclass(frozen=True, eq=False)
-class Nodes:
-    #: ``(node,)``, ascending, with at least one node for each observation.
+class QuadraturePoints(Stored):
+    stored_as = ("owners", "points", "log_weights", "misfits")
+
+    #: ``(point,)``, ascending, with at least one point for each observation.
     owners: Indices
-    #: ``(node, parameter)`` and ``(node,)``.
+    #: ``(point, parameter)`` and ``(point,)``.
     points: Array
     log_weights: Array
-    #: ``(node,)`` sums of squared residuals, for a noise that is inferred. Otherwise zeros.
+    #: ``(point,)`` sums of squared residuals, for a noise that is inferred. Otherwise zeros.
     misfits: Array
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
-        """The nodes of all parts, by observation."""
-        whole = cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        """The points of all parts, by observation."""
+        whole = cls.from_arrays(stacked([part.to_arrays() for part in parts], np.concatenate))
         return whole.only(np.argsort(whole.owners, kind="stable"))
 
     def only(self, chosen: Indices | Mask) -> Self:
-        return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
-
-    def arrays(self) -> Arrays:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return self.from_arrays({key: array[chosen] for key, array in self.to_arrays().items()})
 
     @property
     def starts(self) -> Indices:
-        """Each observation's first node."""
+        """Each observation's first point."""
         return np.flatnonzero(np.diff(self.owners, prepend=-1))
 
     def log_sums(self, log_terms: Array) -> Array:
-        """log Σ_j exp(``log_terms``) for each observation: ``(..., node)`` to ``(..., obs)``."""
+        """log Σ_j exp(``log_terms``) for each observation: ``(..., point)`` to ``(..., obs)``."""
         starts = self.starts
         if len(starts) == len(self.owners):
             return log_terms
@@ -51,18 +50,17 @@ class Nodes:
             return peaks + np.log(np.add.reduceat(terms, starts, axis=-1))
 
     def shares(self, log_density: Array) -> Array:
-        """Each node's probability within its observation, under a density of the parameters."""
+        """Each point's probability within its observation, under a density of the parameters."""
         terms = self.log_weights + log_density
         sums = np.maximum(self.log_sums(terms), -1e300)
         return np.exp(terms - np.repeat(sums, np.diff([*self.starts, len(self.owners)]), axis=-1))
 
     def log_noise_terms(self, noise: Array, features: int) -> Array:
-        """``(particle, node)`` log densities of the residuals, for deviations ``(particle,)``."""
-        noise = noise[:, None]
-        return -self.misfits / (2 * noise**2) - features * np.log(noise * math.sqrt(2 * math.pi))
+        """``(particle, point)`` log densities of the residuals, for deviations ``(particle,)``."""
+        return normal_log_likelihood(self.misfits, features, noise[:, None])
 
     def merged(self, cells: Indices) -> Self:
-        """One node, at their centre of mass, for an observation's nodes with equal ``cells``."""
+        """One point, at their centre of mass, for an observation's points with equal ``cells``."""
         _, first, group = np.unique(
             np.column_stack([self.owners, cells]), axis=0, return_index=True, return_inverse=True
         )
@@ -77,9 +75,9 @@ class Nodes:
         )
 
     def thinned(self, log_density: Array, most: int, rng: np.random.Generator) -> Self:
-        """At most ``most`` nodes for each observation, with the same sums in expectation.
+        """At most ``most`` points for each observation, with the same sums in expectation.
 
-        Nodes are resampled systematically, by their shares under ``log_density``.
+        Points are resampled systematically, by their shares under ``log_density``.
         """
         counts = np.diff([*self.starts, len(self.owners)])
         crowded = np.repeat(counts > most, counts)
@@ -88,7 +86,4 @@ class Nodes:
         copies = np.floor(running) - np.floor(running - expected)
         kept = ~crowded | (copies > 0)
         factor = np.where(crowded, copies, 1.0)[kept] / np.where(crowded, expected, 1.0)[kept]
-        nodes = self.only(kept)
-        return type(self)(
-            nodes.owners, nodes.points, nodes.log_weights + np.log(factor), nodes.misfits
-        )
+        return replace(self.only(kept), log_weights=self.log_weights[kept] + np.log(factor))

@@ -1,52 +1,28 @@
-"""The error of a prediction, and quantiles of an ensemble with it (Sedehi, Eqs. 32-35)."""
+"""Quantiles of an ensemble whose members each carry a prediction error (Sedehi, Eqs. 32-35)."""
 
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
 
 import numpy as np
 from scipy import special
 
 from stochupd.core.arrays import Array
 from stochupd.core.compiled import kernel
+from stochupd.likelihoods.errors import ErrorModel
 
-# Beyond this shape the Student-t distribution is Gaussian for every purpose.
-_LARGEST_ALPHA = 500.0
 _TABLE = 8192
 # A quantile is found when its probability is right to this share of its tail.
 _TOLERANCE = 1e-3
 _MAX_STEPS = 100
 
 
-@dataclass(frozen=True, eq=False)
-class PredictionError:
-    """Each channel's error is Gaussian, with an inverse-gamma variance; ``(channel,)`` each.
-
-    That makes it Student-t, with 2α degrees of freedom and the scale √(β/α). β = 0 is no error.
-    """
-
-    alpha: Array
-    beta: Array
-
-    @classmethod
-    def matching(cls, variances: Array) -> Self:
-        """With the mean and scatter of the error ``variances`` ``(segment, channel)``."""
-        mean = variances.mean(axis=0)
-        scatter = np.var(variances / mean, axis=0, ddof=1)
-        alpha = 2 + 1 / np.maximum(scatter, 1 / _LARGEST_ALPHA)
-        return cls(alpha, mean * (alpha - 1))
-
-    @property
-    def variance(self) -> Array:
-        return self.beta / (self.alpha - 1)
-
-    def quantiles(self, channel: int, values: Array, weights: Array, levels: Array) -> Array:
-        """``(level, time)`` of Eq. 35's mixture, centred on a channel's ``(time, sample)``."""
-        alpha = float(self.alpha[channel])
-        scale = float(np.sqrt(self.beta[channel] / alpha))
-        alone = special.stdtrit(2 * alpha, levels)
-        table = _distribution_table(2 * alpha)
-        return _mixture_quantiles(values / scale, weights, levels, alone, table) * scale
+def quantiles_with_error(
+    errors: ErrorModel, channel: int, values: Array, weights: Array, levels: Array
+) -> Array:
+    """``(level, time)`` of the mixture that is centred on a channel's ``(time, sample)``."""
+    scale = float(errors.known[channel])
+    freedom = float(np.broadcast_to(errors.freedom, len(errors.factors))[channel])
+    alone, table = special.stdtrit(freedom, levels), _distribution_table(freedom)
+    return _mixture_quantiles(values / scale, weights, levels, alone, table) * scale
 
 
 @lru_cache(maxsize=64)

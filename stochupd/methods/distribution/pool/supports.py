@@ -8,15 +8,15 @@ from scipy.sparse.csgraph import connected_components
 
 from stochupd.core.arrays import Array
 from stochupd.distributions.mixture import GaussianMixture
-from stochupd.likelihoods.quadrature import Nodes
 from stochupd.methods.distribution.classes import Classes
-from stochupd.methods.distribution.pool import Region
+from stochupd.methods.distribution.pool.importance import ImportanceDensity
+from stochupd.methods.distribution.pool.quadrature import QuadraturePoints
 
 #: A support is too wide beyond this many deviations, or with a deviation under this many bins.
 _WIDEST = 12.0
 _FEWEST_BINS = 1.5
 #: A narrowed support reaches this many deviations from the mean, and beyond the extremes.
-_REACH, _MARGIN = 4.5, 1.0
+_HALF_WIDTH, _MARGIN = 4.5, 1.0
 #: Components whose means are more deviations apart than this belong to different solutions.
 _APART = 7.0
 _NEARLY_ALL = 0.9
@@ -35,33 +35,35 @@ class Solution:
         return np.average(self.points, axis=0, weights=self.weights)
 
 
-def solutions(nodes: Nodes, region: Region) -> list[Solution]:
+def solutions(quadrature: QuadraturePoints, importance: ImportanceDensity) -> list[Solution]:
     """Separate sets of parameters that each explain nearly all observations by themselves.
 
     Two humps of one population are a single solution, since each has only its own observations.
     The one nearest to the middle of the supports comes first.
     """
-    shares = nodes.shares(region.log_density(nodes.points))
-    whole = [Solution(nodes.points, shares, region.fitted)]
-    if (fitted := region.fitted) is None:
+    shares = quadrature.shares(importance.log_density(quadrature.points))
+    whole = [Solution(quadrature.points, shares, importance.fitted)]
+    if (fitted := importance.fitted) is None:
         return whole
     gaps = fitted.means[:, None] - fitted.means
     summed = fitted.covariances[:, None] + fitted.covariances
     squares = np.sum(gaps * np.linalg.solve(summed / 2, gaps[..., None])[..., 0], axis=-1)
     count, labels = connected_components(squares < _APART**2)
-    label = labels[fitted.component_log_densities(nodes.points).argmax(axis=1)]
+    label = labels[fitted.component_log_densities(quadrature.points).argmax(axis=1)]
     found = []
     for one in range(count):
         own, members = label == one, labels == one
-        totals = np.bincount(nodes.owners[own], shares[own], len(nodes.starts))
+        totals = np.bincount(quadrature.owners[own], shares[own], len(quadrature.starts))
         if np.mean(totals > 0) >= _NEARLY_ALL:
             part = GaussianMixture(
                 fitted.weights[members] / fitted.weights[members].sum(),
                 fitted.means[members],
                 fitted.covariances[members],
             )
-            found.append(Solution(nodes.points[own], shares[own] / totals[nodes.owners[own]], part))
-    middle, width = region.box.mean(axis=0), np.ptp(region.box, axis=0)
+            found.append(
+                Solution(quadrature.points[own], shares[own] / totals[quadrature.owners[own]], part)
+            )
+    middle, width = importance.box.mean(axis=0), np.ptp(importance.box, axis=0)
     found.sort(key=lambda solution: np.square((solution.mean - middle) / width).sum())
     return found or whole
 
@@ -71,7 +73,7 @@ def narrower_supports(
 ) -> dict[str, tuple[float, float]]:
     """A fitting support for each staircase whose own is far wider than these specimens' scatter."""
     found = {}
-    # Stray nodes of next to no weight are not the extremes of the population.
+    # Stray points of next to no weight are not the extremes of the population.
     solid = weights > 0.02 * weights.max()
     for name, staircase in classes.staircases.items():
         values = points[:, list(classes.marginals).index(name)]
@@ -83,8 +85,8 @@ def narrower_supports(
             or not deviation
         ):
             continue
-        start = min(mean - _REACH * deviation, values[solid].min() - _MARGIN * deviation)
-        end = max(mean + _REACH * deviation, values[solid].max() + _MARGIN * deviation)
+        start = min(mean - _HALF_WIDTH * deviation, values[solid].min() - _MARGIN * deviation)
+        end = max(mean + _HALF_WIDTH * deviation, values[solid].max() + _MARGIN * deviation)
         digits = 1 - math.floor(math.log10(deviation))
         ends = (max(lower, round(float(start), digits)), min(upper, round(float(end), digits)))
         if ends[1] - ends[0] < 0.8 * (upper - lower):

@@ -1,7 +1,7 @@
-"""A pool of simulator runs, and the densities that it was drawn from."""
+"""A pool of simulator runs, and the importance densities that it was drawn from."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,17 +9,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri, softmax
 
-from stochupd.core.arrays import Array, Mask, sobol
+from stochupd.core.arrays import Array, inside, sobol
 from stochupd.distributions.mixture import GaussianMixture
+from stochupd.inference.surrogate.runs import Runs
 from stochupd.io.atomic import plain
 from stochupd.models.simulator import Simulator
 
 #: A fitted mixture is drawn from at these multiples of its deviations, in these shares.
 _WIDENINGS = ((1.3, 0.8), (2.5, 0.2))
-
-
-def inside(box: Array, points: Array) -> Mask:
-    return np.all((points >= box[0]) & (points <= box[1]), axis=-1)
 
 
 def effective_size(log_weights: Array) -> Array:
@@ -28,7 +25,7 @@ def effective_size(log_weights: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class ImportanceDensity:
     """Where the specimens are thought to lie: a mixture fitted to them, or anywhere in the box."""
 
     box: Array
@@ -74,60 +71,55 @@ class Region:
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
-    #: ``(run, parameter)`` and ``(run, channel, window)``; NaN where a run failed.
-    points: Array
-    features: Array
-    #: How many points each round asked of its region.
-    rounds: tuple[tuple[int, Region], ...]
+class Pool(Runs):
+    """Runs whose values are features ``(run, channel, window)``."""
+
+    #: How many points each round drew from its importance density.
+    rounds: tuple[tuple[int, ImportanceDensity], ...]
 
     def extended(self, other: "Pool") -> Self:
         return type(self)(
-            np.concatenate([self.points, other.points]),
-            np.concatenate([self.features, other.features]),
+            np.concatenate([self.inputs, other.inputs]),
+            np.concatenate([self.values, other.values]),
             self.rounds + other.rounds,
         )
 
     @cached_property
-    def log_volumes(self) -> Array:
-        """The volume that each run stands for: one over all rounds' intensity at its point."""
+    def log_weights(self) -> Array:
+        """−ln of all rounds' intensity at each run: its weight under a density of 1."""
         intensities = [
             np.where(
-                inside(region.box, self.points),
-                np.log(count) + region.log_density(self.points),
+                inside(importance.box, self.inputs),
+                np.log(count) + importance.log_density(self.inputs),
                 -np.inf,
             )
-            for count, region in self.rounds
+            for count, importance in self.rounds
         ]
         return -np.logaddexp.reduce(intensities, axis=0)
 
-    @property
-    def worked(self) -> Mask:
-        return np.isfinite(self.features[:, 0, 0])
-
     def runs_within(self, box: Array) -> int:
         """How many runs inside ``box`` worked."""
-        return int(np.sum(self.worked & inside(box, self.points)))
+        return int(np.sum(self.worked & inside(box, self.inputs)))
 
     def covers(self, box: Array, fewest: int) -> bool:
         """Whether a round was spread over all of ``box``, with about ``fewest`` runs in it."""
         return any(
-            inside(region.box, box).all()
-            and count * np.prod(np.ptp(box, axis=0) / np.ptp(region.box, axis=0)) >= fewest
-            for count, region in self.rounds
-            if region.fitted is None
+            inside(importance.box, box).all()
+            and count * np.prod(np.ptp(box, axis=0) / np.ptp(importance.box, axis=0)) >= fewest
+            for count, importance in self.rounds
+            if importance.fitted is None
         )
 
     def to_dataset(self, model: Simulator, model_identity: dict[str, Any]) -> xr.Dataset:
         rounds = [
-            {"count": count, "box": region.box, "fitted": region.fitted and asdict(region.fitted)}
-            for count, region in self.rounds
+            {"count": count, "box": one.box, "fitted": one.fitted and one.fitted.to_arrays()}
+            for count, one in self.rounds
         ]
         return xr.Dataset(
             {
-                "inputs": (("run", "parameter"), self.points),
-                "features": (("run", "channel", "window"), self.features),
-                "log_volume": ("run", self.log_volumes),
+                "inputs": (("run", "parameter"), self.inputs),
+                "features": (("run", "channel", "window"), self.values),
+                "log_volume": ("run", self.log_weights),
             },
             coords={"parameter": list(model.parameters), "channel": list(model.outputs.channels)},
             attrs={"rounds": json.dumps(plain(rounds)), "model": json.dumps(model_identity)},
@@ -135,9 +127,11 @@ class Pool:
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
-        def region(saved: dict[str, Any]) -> Region:
-            arrays = {key: np.array(value) for key, value in (saved["fitted"] or {}).items()}
-            return Region(np.array(saved["box"]), GaussianMixture(**arrays) if arrays else None)
+        def importance(saved: dict[str, Any]) -> ImportanceDensity:
+            fitted = saved["fitted"] and GaussianMixture.from_arrays(saved["fitted"])
+            return ImportanceDensity(np.array(saved["box"]), fitted)
 
-        rounds = tuple((one["count"], region(one)) for one in json.loads(dataset.attrs["rounds"]))
+        rounds = tuple(
+            (one["count"], importance(one)) for one in json.loads(dataset.attrs["rounds"])
+        )
         return cls(dataset["inputs"].to_numpy(), dataset["features"].to_numpy(), rounds)

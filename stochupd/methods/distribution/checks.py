@@ -1,19 +1,12 @@
 """Checks of a finished calibration against fresh simulator runs."""
 
 import numpy as np
-from scipy.special import softmax
 
 from stochupd.core.arrays import Array
-from stochupd.methods.distribution.observing import scatters
-from stochupd.methods.distribution.pooled import PoolStrategy
+from stochupd.methods.distribution.pool.supports import as_settings, narrower_supports
 from stochupd.methods.distribution.problem import Calibration, Problem
-from stochupd.methods.distribution.supports import as_settings, narrower_supports
-from stochupd.methods.distribution.tracing import Tracing
 from stochupd.runtime.context import Context
 
-#: A pool serves with at least this effective size, or with patches at least this accurate.
-_LEAST_EFFECTIVE_SIZE = 100
-_LARGEST_ERROR = 0.25
 #: Standard errors by which the calibrated outputs may differ from the observed ones.
 _TOLERANCE = 5.0
 
@@ -21,33 +14,6 @@ _TOLERANCE = 5.0
 def _flat(features: Array) -> Array:
     flat = features.reshape(len(features), -1)
     return flat[np.isfinite(flat).all(axis=1)]
-
-
-def check_pool(
-    problem: Problem, strategy: PoolStrategy, calibration: Calibration, points: Array, fresh: Array
-) -> tuple[dict[str, float], str | None]:
-    """Figures on how well the pool stood in for ``fresh`` runs, and why it failed, if it did."""
-    pool, size = strategy.pool, strategy.effective_size
-    worked = np.isfinite(fresh).all(axis=(1, 2))
-    if problem.settings.kind == "density":
-        tracing = Tracing(problem, pool, strategy.region)
-        error = float(np.median(tracing.errors(points[worked], fresh[worked])))
-        serves = error <= _LARGEST_ERROR or size >= _LEAST_EFFECTIVE_SIZE
-    else:
-        weights = softmax(strategy.log_weights(calibration)[:, pool.worked], axis=1).mean(axis=0)
-        direct = _flat(fresh)
-        gaps = weights @ _flat(pool.features) - direct.mean(axis=0)
-        varies = scatters(direct)
-        error = float(np.sqrt(np.mean(np.square(gaps[varies] / direct.std(axis=0)[varies]))))
-        serves = error <= _LARGEST_ERROR and size >= _LEAST_EFFECTIVE_SIZE
-    figures = {"runs": len(pool.points), "effective_size": size, "error": error}
-    if serves:
-        return figures, None
-    narrow = size < _LEAST_EFFECTIVE_SIZE
-    return figures, (
-        f"the posterior is {'too narrow for' if narrow else 'not well served by'} the pool, whose "
-        f"effective size is {size:.0f} and which misses fresh runs by {error:.0%} of the scatter"
-    )
 
 
 def check_fit(context: Context, problem: Problem, fresh: Array, noise: Array) -> None:
@@ -62,7 +28,7 @@ def check_fit(context: Context, problem: Problem, fresh: Array, noise: Array) ->
     shifts = (simulated.mean(axis=0) - observed.mean(axis=0))[judged] / scatter
     standard_error = np.sqrt(1 / len(observed) + 1 / len(simulated))
     # Among many windows a few are always off, so signals are judged by their typical window.
-    summarise = np.max if problem.settings.windows is None else np.median
+    summarise = np.max if problem.features.windows is None else np.median
     shift, ratio = summarise(np.abs(shifts)), summarise(np.abs(np.log(spread / scatter)))
     # The deviation of a heavy-tailed output is less certain than its mean: √((kurtosis − 1)/4n).
     fourth = np.mean((simulated - simulated.mean(axis=0))[:, judged] ** 4, axis=0)

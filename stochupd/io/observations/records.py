@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.io.observations.matching import Columns, match_columns, unit_factors
+from stochupd.io.observations.matching import match_columns, unit_factors
+from stochupd.io.observations.reader import ReadingOptions
 from stochupd.io.tables import NumericTable
 from stochupd.io.tables.clock import read_clock
 from stochupd.io.units import find_unit, spellings
+from stochupd.likelihoods.experiment import Experiment
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs
 
@@ -21,25 +23,17 @@ _ROUNDING = 1e-6
 
 
 @dataclass(eq=False)
-class VibrationFile:
+class RecordReader:
     """The excitation is read at once, and the response when the model's channels are known."""
 
+    name: str
     table: NumericTable
     #: A record of its own, the table's columns, or for free vibration the number of inputs.
     source: Record | Sequence[str | int] | int
     #: Whether the excitation is a force. None takes it as whatever its units say.
     force: bool | None
+    options: ReadingOptions
     notes: list[str]
-    _: KW_ONLY
-    excitation_units: str | None
-    columns: Columns | None
-    units: str | Sequence[str] | None
-    dt: float | None
-    start: float | None
-    end: float | None
-    remove_mean: bool | None
-    drop_missing: bool | None
-
     excitation: Record = field(init=False)
     #: The time of the first point that is kept, in s from the first value.
     begins: float = field(init=False)
@@ -47,8 +41,9 @@ class VibrationFile:
     def __post_init__(self) -> None:
         table, source = self.table, self.source
         self._inputs = [] if isinstance(source, Record | int) else list(map(table.index, source))
-        named = self.columns.values() if isinstance(self.columns, Mapping) else self.columns or ()
-        dt = read_clock(table, self.dt, [*self._inputs, *map(table.index, named)]).dt
+        columns = self.options.chosen
+        named = columns.values() if isinstance(columns, Mapping) else columns or ()
+        dt = read_clock(table, self.options.dt, [*self._inputs, *map(table.index, named)]).dt
         if isinstance(source, Record):
             dt = self._shared_step(source, dt)
         if dt is None:
@@ -69,17 +64,19 @@ class VibrationFile:
         values = self._centred(values)
         self.excitation = Record(values[:, 0] if values.shape[1] == 1 else values, dt)
 
-    def response(self, outputs: Outputs) -> Array:
-        """``(channel, time)`` in the model's order and units, with NaN in any gaps."""
+    def experiment(self, outputs: Outputs) -> Experiment:
+        """The record, with the response in the model's order and units, and NaN in any gaps."""
         table, others = self.table, self.table.values.copy()
         others[:, self._inputs] = np.nan
-        positions = match_columns(replace(table, values=others), outputs, self.columns, self.notes)
+        positions = match_columns(
+            replace(table, values=others), outputs, self.options.chosen, self.notes
+        )
         for position in set(positions) & set(self._inputs):
             raise InputError(
                 f"{table.path}: column {table.label(position)} is both excitation and response."
             )
         self._require_equal_lengths(positions)
-        factors = unit_factors(table, positions, outputs, self.units, self.notes)
+        factors = unit_factors(table, positions, outputs, self.options.units, self.notes)
         values = self._signals(positions) * factors
         for index in np.flatnonzero(np.nanmax(values, 0) == np.nanmin(values, 0)):
             raise InputError(
@@ -87,10 +84,12 @@ class VibrationFile:
                 f"changes. Check the column, or take {outputs.channels[index]} out of the model's "
                 "response."
             )
-        return np.ascontiguousarray(self._centred(values).T)
+        response = np.ascontiguousarray(self._centred(values).T)[None]
+        measured = replace(outputs, points=len(values), dt=self.excitation.dt)
+        return Experiment(self.name, measured, response, self.excitation, self.begins)
 
     def _centred(self, values: Array) -> Array:
-        return values - np.nanmean(values, axis=0) if self.remove_mean else values
+        return values - np.nanmean(values, axis=0) if self.options.remove_mean else values
 
     def _shared_step(self, excitation: Record, dt: float | None) -> float:
         path, rows, points = self.table.path, len(self.table.values), len(excitation.values)
@@ -106,12 +105,12 @@ class VibrationFile:
 
     def _window(self, dt: float) -> slice:
         rows = len(self.table.values)
-        first = math.ceil(min((self.start or 0.0) / dt, rows) - _ROUNDING)
-        last = rows if self.end is None else self.end / dt
-        if last > rows + 0.5 or first + 1 > min(last, rows - 1):
+        first = math.ceil(min((self.options.start or 0.0) / dt, rows) - _ROUNDING)
+        last = rows if self.options.end is None else self.options.end / dt
+        if first < 0 or last > rows + 0.5 or first + 1 > min(last, rows - 1):
             raise InputError(
                 f"{self.table.path} lasts {rows * dt:g} s, so it has no stretch from "
-                f"{self.start or 0:g} to {last * dt:g} s. Change start or end, or check dt."
+                f"{self.options.start or 0:g} to {last * dt:g} s. Change start or end, or check dt."
             )
         return slice(first, min(rows, math.floor(last + _ROUNDING) + 1))
 
@@ -120,7 +119,7 @@ class VibrationFile:
         present = np.isfinite(self.table.values[self._kept][:, [*self._inputs, *positions]])
         lengths = len(present) - present[::-1].argmax(axis=0)
         inputs, outputs = lengths[: len(self._inputs)], lengths[len(self._inputs) :]
-        if inputs.size and inputs.min() != outputs.min() and not self.drop_missing:
+        if inputs.size and inputs.min() != outputs.min() and not self.options.drop_missing:
             advice = "Give end, to keep the stretch that both cover."
             raise _unequal(self.table, int(inputs.min()), int(outputs.min()), advice)
 
@@ -135,7 +134,7 @@ class VibrationFile:
         if positions is self._inputs:
             # A column that merely ends early is found when its length is compared.
             absent &= ~np.logical_and.accumulate(absent[::-1], axis=0)[::-1]
-        if absent.any() and not self.drop_missing:
+        if absent.any() and not self.options.drop_missing:
             row, index = np.argwhere(absent)[0]
             raise InputError(
                 f"{table.path}, {table.place(self._kept.start + row)}: a gap in column "
@@ -150,10 +149,12 @@ class VibrationFile:
         wanted = {True: ["force"], False: ["acceleration"], None: ["acceleration", "force"]}
         kinds = wanted[self.force]
         written = self.table.units[position]
-        stated, given = find_unit(written), find_unit(self.excitation_units or "")
-        if self.excitation_units and (given is None or given.quantity not in kinds):
+        stated, given = find_unit(written), find_unit(self.options.excitation_units or "")
+        if self.options.excitation_units and (given is None or given.quantity not in kinds):
             choices = ", ".join(map(spellings, kinds))
-            raise InputError(f"{place} cannot be in '{self.excitation_units}'. Choose: {choices}.")
+            raise InputError(
+                f"{place} cannot be in '{self.options.excitation_units}'. Choose: {choices}."
+            )
         if stated is not None and stated.quantity not in kinds:
             if self.force is False and stated.quantity != "voltage":
                 raise InputError(
@@ -162,7 +163,7 @@ class VibrationFile:
                 )
             stated = None
         if stated and given and stated != given:
-            raise InputError(f"{place} is in {written}, not in {self.excitation_units}.")
+            raise InputError(f"{place} is in {written}, not in {self.options.excitation_units}.")
         if (unit := stated or given) is None and self.force is False:
             self.notes.append("The excitation states no units of acceleration; took it in m/s².")
         return 1.0 if unit is None else unit.factor

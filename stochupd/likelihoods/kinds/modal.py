@@ -1,45 +1,19 @@
-"""Sums of squared errors between a model's outputs and what was measured on one structure."""
+"""``kind = "modal"``: natural frequencies and mode shapes, with the modes paired."""
 
 import re
-from typing import Protocol
+from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from stochupd.core.arrays import Array, Indices
+from stochupd.core.arrays import Array, Indices, Mask
 from stochupd.core.errors import InputError
+from stochupd.likelihoods.errors import normal_log_likelihood
+from stochupd.likelihoods.experiment import Experiment
+from stochupd.likelihoods.misfit import MISFITS, Misfit
 from stochupd.models.simulator import Outputs
 
 _SHAPE = re.compile(r"phi(\d+)_(.+)")
-
-
-class Misfit(Protocol):
-    """Errors in named ``terms``. Those of one term share a standard deviation."""
-
-    terms: tuple[str, ...]
-    #: The number of independent errors in each term.
-    counts: Array
-    #: The size ``(term,)`` of the measured values, of which a relative error is a share.
-    scales: Array
-
-    def __call__(self, outputs: Array) -> Array:
-        """The sums of squares ``(n, term)``, NaN for a failed run."""
-
-
-class OutputMisfit:
-    """Differences from ``observed`` ``(test, channel[, time])``, with a term for each channel."""
-
-    def __init__(self, observed: Array, channels: tuple[str, ...]) -> None:
-        values = np.atleast_3d(observed)
-        self.terms = channels
-        self.counts = np.full(len(channels), float(values[:, 0].size))
-        self.scales = np.sqrt(np.square(values).mean(axis=(0, 2)))
-        # Repeated tests enter through their mean and scatter, so they cost nothing further.
-        self._tests, self._mean = len(values), values.mean(axis=0)
-        self._scatter = np.square(values - self._mean).sum(axis=(0, 2))
-
-    def __call__(self, outputs: Array) -> Array:
-        errors = np.atleast_3d(outputs) - self._mean
-        return self._tests * np.einsum("nct,nct->nc", errors, errors) + self._scatter
 
 
 class ModalLayout:
@@ -62,8 +36,12 @@ class ModalLayout:
         self._frequencies = np.array([place[f"f{mode}"] for mode in numbers])
         self._shapes = np.array([place[name] for name in names], int).reshape(self.modes, -1)
 
-    def outputs(self, modes: int) -> Outputs:
+    def outputs(self, modes: int, place: str) -> Outputs:
         """The channels of the first ``modes`` modes: their frequencies, then shape by shape."""
+        if modes > self.modes:
+            raise InputError(
+                f"{place}: {modes} modes were measured, but the model has {self.modes}."
+            )
         columns = [*self._frequencies[:modes], *self._shapes[:modes].ravel()]
         channels, units = self._outputs.channels, self._outputs.units
         return Outputs(tuple(channels[i] for i in columns), tuple(units[i] for i in columns))
@@ -76,17 +54,20 @@ class ModalLayout:
         return values[:, self._frequencies], shapes / lengths
 
 
-class ModalMisfit:
+@MISFITS.register("modal")
+class ModalMisfit(Misfit):
     """The modal measure of fit, with terms f1, f2, ... and phi1, phi2, ... by measured mode.
 
     A frequency's error is f²/f̂² − 1 (Beck and Au). A shape's is its distance from the measured
     one at the best scale, relative to that one's length; the square of this is 1 − MAC.
     """
 
-    def __init__(self, observed: Array, measured: Outputs, modelled: Outputs) -> None:
-        """``observed`` is ``(test, channel)``, with the channels of ``measured``."""
-        self._layout = ModalLayout(modelled)
-        self._frequencies, self._shapes = ModalLayout(measured).split(observed)
+    relative = True
+
+    def __init__(self, experiment: Experiment, modelled: Outputs) -> None:
+        self._layout, self._measured = ModalLayout(modelled), ModalLayout(experiment.outputs)
+        super().__init__(experiment, modelled)
+        self._frequencies, self._shapes = self._measured.split(experiment.values)
         tests, modes, sensors = self._shapes.shape
         if (self._frequencies <= 0).any():
             raise InputError("observations: a measured frequency is not positive.")
@@ -98,7 +79,16 @@ class ModalMisfit:
         counts = {"f": tests} | ({"phi": tests * (sensors - 1)} if sensors else {})
         self.terms = tuple(f"{kind}{mode + 1}" for kind in counts for mode in range(modes))
         self.counts = np.repeat(list(counts.values()), modes).astype(float)
-        self.scales: Array = np.ones(len(self.terms))
+        self.scales, self.units = np.ones(len(self.terms)), ("1",) * len(self.terms)
+
+    @classmethod
+    def measured(cls, modelled: Outputs, modes: int | None) -> Outputs:
+        layout = ModalLayout(modelled)
+        return layout.outputs(modes or layout.modes, "likelihood.modes")
+
+    def is_comparable(self) -> bool:
+        modelled, measured = self._layout, self._measured
+        return modelled.sensors == measured.sensors and modelled.modes >= measured.modes
 
     def paired(self, outputs: Array, test: int) -> tuple[Indices, Array, Array]:
         """The model's mode for each measured one, its frequency and their MAC, ``(n, mode)`` each.
@@ -122,10 +112,37 @@ class ModalMisfit:
         paired_mac = np.take_along_axis(mac, partners[..., None], axis=2)[..., 0]
         return partners, np.take_along_axis(frequencies, partners, axis=1), paired_mac
 
-    def __call__(self, outputs: Array) -> Array:
+    def squares(self, outputs: Array) -> Array:
         total = np.zeros((len(outputs), len(self.terms)))
         for test, measured in enumerate(self._frequencies):
             _, frequencies, mac = self.paired(outputs, test)
             squares = [np.square(np.square(frequencies / measured) - 1), np.maximum(1 - mac, 0)]
             total += np.hstack(squares)[:, : len(self.terms)]
         return total
+
+    def log_likelihood(self, outputs: Array, deviations: Array, known: Mask) -> Array:
+        """As in Beck and Au, a term with a known deviation has no normalising constant."""
+        return normal_log_likelihood(self.squares(outputs), self.counts * ~known, deviations)
+
+    def default_deviations(self) -> tuple[dict[str, Any], bool, str]:
+        kinds = ["f", "phi"] if self._measured.sensors else ["f"]
+        words = f"it is inferred for {' and '.join(kinds)}, log-uniform from 0.0001 to 1"
+        return dict.fromkeys(kinds, stats.loguniform(1e-4, 1)), True, words
+
+    def ranged(self, outputs: Array) -> tuple[Array, Array]:
+        """The frequencies alone, since shapes have no scale."""
+        return self.paired(outputs, 0)[1], self._frequencies
+
+    def groups(self, outputs: Array) -> dict[str, dict[str, Any]]:
+        """The model's modes that go with those of the first test."""
+        partners, frequencies, mac = self.paired(outputs, 0)
+        dimensions = ("sample", "mode")
+        variables = {
+            "sample": np.arange(len(mac)),
+            "mode": np.arange(1, mac.shape[1] + 1),
+            "model_mode": (dimensions, partners + 1),
+            "frequency": (dimensions, frequencies, {"units": "Hz"}),
+        }
+        if self._measured.sensors:
+            variables["mac"] = (dimensions, mac, {"units": "1"})
+        return {"modes": variables}

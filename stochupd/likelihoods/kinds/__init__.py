@@ -1,0 +1,1 @@
+"""The kinds of likelihood for one structure. Each module registers a ``Misfit``."""

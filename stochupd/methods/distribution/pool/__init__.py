@@ -1,0 +1,1 @@
+"""The pool strategy: simulate once, refine where the specimens lie, and reweight ever after."""

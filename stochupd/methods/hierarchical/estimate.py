@@ -1,0 +1,69 @@
+"""A segment's Gaussian approximation (Sedehi, Eqs. 15-19), or the reason why it has none."""
+
+import numpy as np
+
+from stochupd.core.arrays import Array, Arrays
+from stochupd.inference.least_squares.laplace import Laplace
+from stochupd.inference.least_squares.levenberg_marquardt import Minimum
+from stochupd.methods.hierarchical.objective import SegmentObjective
+from stochupd.methods.hierarchical.segments import excitation_of
+from stochupd.methods.hierarchical.unknowns import Unknowns
+
+#: Errors of these shares of the signal put a fit in doubt, and show that it explains nothing.
+POOR_FIT, _HOPELESS = 0.5, 0.95
+
+
+def unfitted(unknowns: Unknowns, channels: int, fault: str) -> Arrays:
+    """The result of a segment that was not fitted. A usable one has an empty ``fault``."""
+    size, parameters = len(unknowns.names), len(unknowns.prior.names)
+    return {
+        "point": np.full(size, np.nan),
+        "value": np.array(np.inf),
+        "hessian": np.full((size, size), np.nan),
+        "covariance": np.full((parameters, parameters), np.nan),
+        "error_sd": np.full(channels, np.nan),
+        "error_share": np.full(channels, np.nan),
+        "fault": np.array(fault),
+    }
+
+
+def approximate(objective: SegmentObjective, minimum: Minimum) -> Arrays:
+    """The result of a segment, with the keys of ``unfitted``."""
+    unknowns, point, [response] = objective.unknowns, minimum.point, objective.segment.values
+    fit = unfitted(unknowns, len(response), "failed: the model gave no response")
+    if not np.isfinite(minimum.value):
+        return fit
+    error_sd = np.sqrt(objective.variances(objective.sums(minimum.residual)))
+    shares = error_sd / np.sqrt(np.mean(np.square(response), axis=1))
+    excitation = excitation_of(objective.segment).values
+    if shares.min() > POOR_FIT and not np.ptp(excitation, axis=0).any():
+        fault = "dead channel: the excitation stands still, but the response is no free vibration"
+    elif shares.min() > _HOPELESS:
+        fault = f"failed: the best fit leaves errors of {shares.min():.0%} of the signal"
+    elif not (fault := _at_bound(unknowns, point)):
+        laplace = objective.laplace(point)
+        covariance, fault = _covariance(laplace, unknowns, minimum)
+        fit["hessian"] = laplace.hessian
+        fit["covariance"] = fit["covariance"] if fault else covariance
+    found = {"point": point, "value": minimum.value, "error_sd": error_sd, "error_share": shares}
+    return fit | {key: np.array(value) for key, value in (found | {"fault": fault}).items()}
+
+
+def _at_bound(unknowns: Unknowns, point: Array) -> str:
+    for side, bounds in zip(("lower", "upper"), unknowns.box, strict=True):
+        for index in np.flatnonzero(point == bounds):
+            return f"at a bound: {unknowns.names[index]} is at the {side} end of its range"
+    return ""
+
+
+def _covariance(laplace: Laplace, unknowns: Unknowns, minimum: Minimum) -> tuple[Array, str]:
+    """The parameters' covariance (Eq. 19), and the fault if it is of no use."""
+    prior = unknowns.prior
+    if not np.isfinite(laplace.hessian).all():
+        return laplace.hessian, "failed: the model failed next to the optimum"
+    covariance, open_ = laplace.covariance(len(prior.names))
+    open_ |= np.sqrt(np.diag(covariance)) > (prior.upper - prior.lower) / 2
+    if names := np.array(prior.names)[open_].tolist():
+        which = " and ".join(names) + " separately" * (len(names) > 1)
+        return covariance, f"unidentifiable: the data do not determine {which}"
+    return covariance, "" if minimum.converged else "failed: the fit did not converge"
