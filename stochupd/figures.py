@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stochupd.commands.result import Result
+from stochupd.io.store.view import StoreView
 from stochupd.report.chart import Names
 from stochupd.report.figures import densities as _densities
 from stochupd.report.figures import manifold as _manifold
@@ -18,7 +19,6 @@ from stochupd.report.figures import prediction as _prediction
 from stochupd.report.figures import sampler as _sampler
 from stochupd.report.figures import segments as _segments
 from stochupd.report.figures import signals as _signals
-from stochupd.report.source import Source
 
 __all__ = [
     "densities",
@@ -42,12 +42,12 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def _source(result: Result) -> Source:
+def _source(result: Result) -> StoreView:
     if not isinstance(result, Result):
         raise TypeError(
             f"a figure takes a Result, not {type(result).__name__}. Use stochupd.open(STORE)."
         )
-    return Source(result.path, result.tree, result.summary())
+    return StoreView(result.path, result.tree, result.summary())
 
 
 def marginals(result: Result, *, quantities: Names = None) -> Figure:

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import stochupd
+from stochupd.io.store.view import StoreView
 from stochupd.report.chart import tidy
 from stochupd.report.figures.densities import draw_density
 from stochupd.report.figures.signals import draw_signals
-from stochupd.report.source import Source
 from validation.common import ROOT, finished
 
 PICTURE = ROOT / "docs" / "images" / "bridge_pier.png"
@@ -23,7 +23,7 @@ MEANINGS = {"x1": "bearings", "x2": "bearings after yield", "x3": "pier"}
 
 
 def draw(result: stochupd.Result) -> Figure:
-    source = Source(result.path, result.tree, result.summary())
+    source = StoreView(result.path, result.tree, result.summary())
     figure = Figure(figsize=(10, 5.4), layout="constrained")
     above, below = figure.subfigures(2, 1, hspace=0.04)
     marginals = above.subplots(1, 3, sharey=True)

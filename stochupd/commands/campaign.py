@@ -10,8 +10,7 @@ from stochupd.campaign.file import apply_overrides, validate
 from stochupd.campaign.tables import CampaignTables
 from stochupd.core.errors import InputError, suggest
 from stochupd.io.toml import read_toml
-
-METHODS = ("distribution", "parameters", "hierarchical", "manifold")
+from stochupd.methods import METHODS
 
 
 def method_class(method: str) -> type[CampaignTables]:

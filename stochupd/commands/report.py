@@ -5,14 +5,14 @@ from pathlib import Path
 from stochupd import __version__
 from stochupd.commands.status import current_summary
 from stochupd.io.store.reader import open_tree
+from stochupd.io.store.view import StoreView
 from stochupd.report.page import default_place, notebook_view, write_page
-from stochupd.report.source import Source
 
 
-def _source(store: Path) -> Source:
+def _source(store: Path) -> StoreView:
     # The summary first: a run that ends in between then has more groups than needed, not fewer.
     summary = current_summary(store)
-    return Source(store.resolve(), open_tree(store), summary)
+    return StoreView(store.resolve(), open_tree(store), summary)
 
 
 def write_report(store: Path, out: Path | None = None) -> tuple[Path, list[str]]:

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
-from stochupd.report.source import shown_units
+from stochupd.io.store.view import shown_units
 
 # Okabe and Ito's colours, which stay apart under every common colour blindness.
 UPDATED, OBSERVED, PRIOR, TRUTH = "#0072B2", "#E69F00", "#999999", "#000000"

@@ -10,10 +10,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stochupd.core.errors import InputError
 from stochupd.io.atomic import replacing
-from stochupd.report.answer import answer, rounded
+from stochupd.io.store.view import StoreView
+from stochupd.methods.sentences import rounded
+from stochupd.report.answer import answer
 from stochupd.report.gallery import MOST_PREDICTIONS, Picture, drawings, picture
 from stochupd.report.recipe import campaign_file, needs_python
-from stochupd.report.source import Source
 
 #: How a report is told from a user's own file. It stands near the top of the page.
 _MARK = b'<meta name="generator" content="stochupd '
@@ -36,16 +37,16 @@ def default_place(store: Path) -> Path:
     return store.with_name(f"{store.name.removesuffix('.zarr')}.html")
 
 
-def write_page(source: Source, path: Path, version: str) -> list[str]:
+def write_page(store: StoreView, path: Path, version: str) -> list[str]:
     """Write the report, signed with stochupd's ``version``. Returns what could not be drawn."""
     _require_free(path)
-    pictures = list(_pictures(source))
-    attributes = source.tree.attrs
+    pictures = list(_pictures(store))
+    attributes = store.tree.attrs
     campaign = attributes.get("campaign", {})
     page = _templates.get_template("page.html").render(
-        **_findings(source),
+        **_findings(store),
         pictures=pictures,
-        more_predictions=source.predictions[MOST_PREDICTIONS:],
+        more_predictions=store.predictions[MOST_PREDICTIONS:],
         campaign=campaign_file(campaign),
         needs_python=needs_python(campaign),
         hashes=attributes.get("input_hashes", {}),
@@ -69,14 +70,14 @@ def write_page(source: Source, path: Path, version: str) -> list[str]:
     ]
 
 
-def notebook_view(source: Source) -> str:
+def notebook_view(store: StoreView) -> str:
     """The answer, the warnings, the table and the first figure, as a fragment of HTML."""
-    first = list(islice(_pictures(source), 1))
-    return _templates.get_template("notebook.html").render(**_findings(source), pictures=first)
+    first = list(islice(_pictures(store), 1))
+    return _templates.get_template("notebook.html").render(**_findings(store), pictures=first)
 
 
-def _pictures(source: Source) -> Iterator[Picture]:
-    return (picture(source, title, drawing) for title, drawing in drawings(source).items())
+def _pictures(store: StoreView) -> Iterator[Picture]:
+    return (picture(store, title, drawing) for title, drawing in drawings(store).items())
 
 
 def _require_free(path: Path) -> None:
@@ -94,28 +95,28 @@ def _require_free(path: Path) -> None:
     )
 
 
-def _findings(source: Source) -> dict[str, Any]:
-    summary = source.summary
-    opening, findings = answer(source)
+def _findings(store: StoreView) -> dict[str, Any]:
+    summary = store.summary
+    opening, findings = answer(store)
     warnings, notes = list(summary["warnings"]), list(summary["notes"])
-    for group in source.predictions:
-        warnings += [f"{group}: {one}" for one in source.dataset(group).attrs["warnings"]]
-        notes += [f"{group}: {one}" for one in source.dataset(group).attrs["notes"]]
+    for group in store.predictions:
+        warnings += [f"{group}: {one}" for one in store.dataset(group).attrs["warnings"]]
+        notes += [f"{group}: {one}" for one in store.dataset(group).attrs["notes"]]
     return {
-        "title": source.tree.attrs.get("campaign", {}).get("title") or source.path.name,
+        "title": store.tree.attrs.get("campaign", {}).get("title") or store.path.name,
         "summary": summary,
-        "complete": source.complete,
+        "complete": store.complete,
         "opening": opening,
         "findings": findings,
         "warnings": warnings,
         "notes": notes,
-        "credible": source.credible,
-        **_estimates(source),
+        "credible": store.credible,
+        **_estimates(store),
     }
 
 
-def _estimates(source: Source) -> dict[str, Any]:
-    summary = source.summary
+def _estimates(store: StoreView) -> dict[str, Any]:
+    summary = store.summary
     references = {key: heading for key, heading in _REFERENCES.items() if summary.get(key)}
     r_hat = summary.get("r_hat", {})
     rows = []
@@ -123,7 +124,7 @@ def _estimates(source: Source) -> dict[str, Any]:
         values = [figures[key] for key in _COLUMNS] + [summary[key].get(name) for key in references]
         cells = [rounded(value, figures["sd"]) for value in values]
         cells += [rounded(r_hat.get(name), 0.01)] if r_hat else []
-        rows.append((name, source.units_of(name), cells))
+        rows.append((name, store.units_of(name), cells))
     return {
         "headings": [*_COLUMNS.values(), *references.values(), *(["R-hat"] if r_hat else [])],
         "rows": rows,

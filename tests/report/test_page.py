@@ -1,4 +1,6 @@
 import base64
+import subprocess
+import sys
 import tomllib
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -13,7 +15,8 @@ from stochupd.cli.main import app
 from stochupd.commands.campaign import tables_of
 from stochupd.io.store.datasets import draws_dataset
 from stochupd.io.store.writer import writing
-from stochupd.report.answer import rounded
+from stochupd.methods import METHODS
+from stochupd.methods.sentences import rounded
 from stochupd.report.recipe import campaign_file, needs_python
 from stochupd.runtime.estimates import posterior_estimates
 from tests.report.stores import FIGURES, changed, made, unpacked
@@ -41,7 +44,7 @@ def read(path):
 
 @pytest.fixture
 def without_figures(monkeypatch):
-    monkeypatch.setattr("stochupd.report.page.drawings", lambda source: {})
+    monkeypatch.setattr("stochupd.report.page.drawings", lambda store: {})
 
 
 @pytest.fixture
@@ -131,6 +134,27 @@ def test_separate_optima_are_listed_and_not_averaged(tmp_path, without_figures):
     assert all(f"theta1 = {optimum[0]:.4g}," in text for optimum in optima[:2])
 
 
+@pytest.mark.parametrize("method", ["later_method", "parameters.study"])
+def test_a_store_of_an_unknown_method_is_refused(tmp_path, method):
+    with pytest.raises(stochupd.InputError, match=f"unknown method '{method}'"):
+        made(tmp_path / "a.zarr", {}, method).report()
+
+
+def test_an_answer_imports_only_the_sentences_of_a_method(archived):
+    script = (
+        "import sys, stochupd\n"
+        "for store in sys.argv[1:]: stochupd.open(store)._repr_html_()\n"
+        "print(*sys.modules)"
+    )
+    stores = [archived(name).path for name in ("selection", "modal", "hierarchical", "manifold")]
+    loaded = subprocess.check_output([sys.executable, "-c", script, *stores], text=True).split()
+    inside = {
+        name for name in loaded if name.startswith("stochupd.methods.") and name.count(".") > 2
+    }
+    assert inside == {f"stochupd.methods.{method}.sentences" for method in METHODS}
+    assert not {"numba", "cvxpy"} & set(loaded)
+
+
 def test_users_text_stays_text(tmp_path):
     name = "<script>$a$ 剛性 & 'x'"
     posterior = draws_dataset({name: np.arange(51.0)}, {name: "<i>"})
@@ -200,7 +224,7 @@ def test_run_writes_the_report_but_not_over_a_file_of_the_user(
 
 
 def test_a_failure_to_report_does_not_fail_the_run(quick_run, tmp_path, monkeypatch):
-    monkeypatch.setattr("stochupd.report.page.drawings", lambda source: 1 / 0)
+    monkeypatch.setattr("stochupd.report.page.drawings", lambda store: 1 / 0)
     done = quick_run()
     assert done.exit_code == 0
     assert "no report was written" in done.output

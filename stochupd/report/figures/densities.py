@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stochupd.core.errors import InputError
+from stochupd.io.store.view import StoreView, shown_units, texts
 from stochupd.report.chart import (
     OBSERVED,
     UPDATED,
@@ -16,7 +17,6 @@ from stochupd.report.chart import (
     pick,
     span,
 )
-from stochupd.report.source import Source, shown_units, texts
 
 _MOST_PARAMETERS = 12
 _ORIGIN = 'a finished run of method = "distribution"'
@@ -24,32 +24,32 @@ _ORIGIN = 'a finished run of method = "distribution"'
 _VISIBLE = 0.003
 
 
-def densities(source: Source, parameters: Names = None) -> Chart:
-    names = texts(source.require("densities", _ORIGIN)["parameter"])
+def densities(store: StoreView, parameters: Names = None) -> Chart:
+    names = texts(store.require("densities", _ORIGIN)["parameter"])
     if not names:
-        raise InputError(f"{source.path.name} has no parameter that varies, so no densities.")
+        raise InputError(f"{store.path.name} has no parameter that varies, so no densities.")
     chosen, cut = pick(names, parameters, _MOST_PARAMETERS, "parameters")
     chart, panels = grid(len(chosen))
     for axes, index in zip(panels, chosen, strict=True):
-        draw_density(axes, source, names[index])
+        draw_density(axes, store, names[index])
     caption = "How each parameter varies from specimen to specimen."
-    if not source.credible:
+    if not store.credible:
         caption += " The band's width is set by ε, not by the data."
-    if source.has("synthetic_truth"):
+    if store.has("synthetic_truth"):
         caption += " The bars are the values behind the synthetic tests, which the fit never saw."
     return chart.finish(caption, cut)
 
 
-def draw_density(axes: Axes, source: Source, name: str) -> None:
-    stored = source.require("densities", _ORIGIN).sel(parameter=name)
+def draw_density(axes: Axes, store: StoreView, name: str) -> None:
+    stored = store.require("densities", _ORIGIN).sel(parameter=name)
     values, (lower, median, upper) = stored["value"].to_numpy(), stored["density"].to_numpy()
     visible = values[upper >= _VISIBLE * np.nanmax(upper)]
     drawn = np.empty(0)
-    if source.has("synthetic_truth"):
-        drawn = source.dataset("synthetic_truth")["inputs"].sel(parameter=name).to_numpy()
+    if store.has("synthetic_truth"):
+        drawn = store.dataset("synthetic_truth")["inputs"].sel(parameter=name).to_numpy()
         style: Style = {"fill": True, "color": OBSERVED, "alpha": 0.45, "linewidth": 0}
         histogram(axes, drawn, span(drawn, margin=0.01), label="synthetic truth's draws", **style)
-    band = source.ninety("band")
+    band = store.ninety("band")
     axes.fill_between(values, lower, upper, color=UPDATED, alpha=0.3, linewidth=0, label=band)
     axes.plot(values, median, color=UPDATED, linewidth=1.5, label="calibrated density")
     units = shown_units(str(stored["units"].item()))

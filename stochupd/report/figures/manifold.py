@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import (
     FAULT,
     PRIOR,
@@ -20,7 +21,6 @@ from stochupd.report.chart import (
     thinned,
     triangle,
 )
-from stochupd.report.source import Source, texts
 
 _MOST_PARAMETERS = 6
 _MOST_POINTS = 5000
@@ -28,8 +28,8 @@ _MOST_OUTLINED = 100
 _WEIGHT = "weight / largest weight"
 
 
-def manifold(source: Source, parameters: Names = None) -> Chart:
-    stored = source.require("manifold", 'a run of method = "manifold"')
+def manifold(store: StoreView, parameters: Names = None) -> Chart:
+    stored = store.require("manifold", 'a run of method = "manifold"')
     names, units = texts(stored["parameter"]), texts(stored["units"])
     chosen, cut = pick(names, parameters, _MOST_PARAMETERS, "parameters")
     weights = stored["weight"].to_numpy()
@@ -39,10 +39,10 @@ def manifold(source: Source, parameters: Names = None) -> Chart:
         cut = f"{cut} {len(order):,} of the {len(weights):,} points are shown.".strip()
     points = stored["parameters"].isel(parameter=chosen).to_numpy()[order].T
     shares = weights[order] / weights.max()
-    truth = [source.summary.get("truth", {}).get(names[index], np.nan) for index in chosen]
+    truth = [store.summary.get("truth", {}).get(names[index], np.nan) for index in chosen]
     draws = [
-        thinned(source.dataset("posterior")[names[index]].to_numpy().ravel())
-        if source.has("posterior")
+        thinned(store.dataset("posterior")[names[index]].to_numpy().ravel())
+        if store.has("posterior")
         else np.empty(0)
         for index in chosen
     ]

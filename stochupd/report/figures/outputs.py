@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
+from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import (
     OBSERVED,
     PRIOR,
@@ -28,7 +29,6 @@ from stochupd.report.chart import (
     thinned,
     triangle,
 )
-from stochupd.report.source import Source, texts
 
 _MOST_PAIRED = 5
 _MOST_HISTOGRAMS = 16
@@ -42,23 +42,23 @@ _NO_ERROR = (
 )
 
 
-def outputs(source: Source, channels: Names = None) -> Chart:
-    updated = source.require("posterior_predictive", "a finished run with scalar outputs")
-    if source.has_signals:
-        raise InputError(f"the outputs of {source.path.name} are signals. Use figures.signals.")
-    observed = source.dataset("observed_data")["outputs"]
-    if source.method == "distribution":
-        return _ensembles(source, observed, channels)
-    if source.has("modes"):
-        return _modes(source, observed)
-    return _one_structure(source, observed, updated["outputs"], channels)
+def outputs(store: StoreView, channels: Names = None) -> Chart:
+    updated = store.require("posterior_predictive", "a finished run with scalar outputs")
+    if store.has_signals:
+        raise InputError(f"the outputs of {store.path.name} are signals. Use figures.signals.")
+    observed = store.dataset("observed_data")["outputs"]
+    if store.method == "distribution":
+        return _ensembles(store, observed, channels)
+    if store.has("modes"):
+        return _modes(store, observed)
+    return _one_structure(store, observed, updated["outputs"], channels)
 
 
-def _ensembles(source: Source, stored: xr.DataArray, channels: Names) -> Chart:
+def _ensembles(store: StoreView, stored: xr.DataArray, channels: Names) -> Chart:
     """Many specimens: the clouds have to coincide."""
     names, units = texts(stored["channel"]), texts(stored["units"])
     chosen, cut = pick(names, channels, _MOST_HISTOGRAMS, "outputs")
-    features = source.require("features", "a finished run").isel(channel=chosen, window=0)
+    features = store.require("features", "a finished run").isel(channel=chosen, window=0)
     observed, prior, updated = (features[k].to_numpy() for k in ("observed", "prior", "calibrated"))
     limits = [span(*pair, margin=0.2) for pair in zip(observed.T, updated.T, strict=True)]
     labels = [label(names[index], units[index], 22) for index in chosen]
@@ -95,7 +95,7 @@ def _ensembles(source: Source, stored: xr.DataArray, channels: Names) -> Chart:
 
 
 def _one_structure(
-    source: Source, observed: xr.DataArray, updated: xr.DataArray, channels: Names
+    store: StoreView, observed: xr.DataArray, updated: xr.DataArray, channels: Names
 ) -> Chart:
     """A panel for each kind of output, such as f1, f2, ..., and one for what the fit leaves."""
     names, units = texts(observed["channel"]), texts(observed["units"])
@@ -114,8 +114,8 @@ def _one_structure(
         rows = chart.panels(len(shown), 2).tolist()
         caption += " Right: less the updated median. A trend there points to a fault of the model."
     for row, ((kind, unit), members) in zip(rows, shown, strict=True):
-        if source.has("prior_predictive"):
-            prior = source.dataset("prior_predictive")["outputs"].sel(channel=members).to_numpy()
+        if store.has("prior_predictive"):
+            prior = store.dataset("prior_predictive")["outputs"].sel(channel=members).to_numpy()
             _intervals(row[0], quantiles(prior), PRIOR, "prior, 90 %", 9)
         tests, runs = (one.sel(channel=members).to_numpy() for one in (observed, updated))
         _compare(row, tests, runs, kind, unit)
@@ -127,8 +127,8 @@ def _one_structure(
     return chart.finish(caption, (cut + _tests_left_out(observed)).strip())
 
 
-def _modes(source: Source, observed: xr.DataArray) -> Chart:
-    modes = source.dataset("modes")
+def _modes(store: StoreView, observed: xr.DataArray) -> Chart:
+    modes = store.dataset("modes")
     frequencies = modes["frequency"].to_numpy()
     chart = Chart(3.0)
     panels = chart.panels(1, 3 if "mac" in modes else 2)[0].tolist()

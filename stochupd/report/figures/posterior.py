@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stochupd.core.arrays import Array
+from stochupd.io.store.view import StoreView
 from stochupd.report.chart import (
     OBSERVED,
     TRUTH,
@@ -21,87 +22,86 @@ from stochupd.report.chart import (
     thinned,
     triangle,
 )
-from stochupd.report.source import Source
 
 MOST_PAIRED = 5
 _MOST_PANELS = 24
 _ORIGIN = "a run whose sampling has ended"
 
 
-def _draws(source: Source, names: list[str]) -> list[Array]:
-    return [source.dataset("posterior")[name].to_numpy().ravel() for name in names]
+def _draws(store: StoreView, names: list[str]) -> list[Array]:
+    return [store.dataset("posterior")[name].to_numpy().ravel() for name in names]
 
 
-def _references(source: Source, name: str) -> list[float | None]:
+def _references(store: StoreView, name: str) -> list[float | None]:
     """The synthetic truth, and what the specimens that were drawn from it show."""
-    return [source.summary.get(key, {}).get(name) for key in ("truth", "hidden_draws")]
+    return [store.summary.get(key, {}).get(name) for key in ("truth", "hidden_draws")]
 
 
-def _limits(source: Source, name: str, draws: Array) -> tuple[float, float]:
-    return span(draws, [one for one in _references(source, name) if one is not None])
+def _limits(store: StoreView, name: str, draws: Array) -> tuple[float, float]:
+    return span(draws, [one for one in _references(store, name) if one is not None])
 
 
-def _marginal(axes: Axes, source: Source, name: str, draws: Array) -> None:
+def _marginal(axes: Axes, store: StoreView, name: str, draws: Array) -> None:
     # Bars that reached into the margins would show, say, a negative variance.
     histogram(axes, draws, span(draws, margin=0.002), fill=True, color=UPDATED, alpha=0.6)
-    truth, drawn = _references(source, name)
+    truth, drawn = _references(store, name)
     if truth is not None:
         axes.axvline(truth, color=TRUTH, linestyle="--", linewidth=1.2, label="synthetic truth")
     if drawn is not None:
         axes.axvline(drawn, color=OBSERVED, linewidth=1.5, label="its draws")
-    axes.set_xlim(_limits(source, name, draws))
+    axes.set_xlim(_limits(store, name, draws))
     hide_density_axis(axes)
 
 
-def _standing(source: Source) -> str:
-    if not source.complete:
+def _standing(store: StoreView) -> str:
+    if not store.complete:
         return " The run is not complete, so these are not yet draws of the posterior."
-    return "" if source.credible else " Their spread is set by ε, not by the data."
+    return "" if store.credible else " Their spread is set by ε, not by the data."
 
 
-def marginals(source: Source, quantities: Names = None) -> Chart:
-    names = source.require("posterior", _ORIGIN).attrs["quantities"]
+def marginals(store: StoreView, quantities: Names = None) -> Chart:
+    names = store.require("posterior", _ORIGIN).attrs["quantities"]
     chosen, cut = pick(names, quantities, _MOST_PANELS, "quantities")
     names = [names[index] for index in chosen]
     chart, panels = grid(len(names), 4, height=1.55)
-    for axes, name, draws in zip(panels, names, _draws(source, names), strict=True):
-        _marginal(axes, source, name, draws)
+    for axes, name, draws in zip(panels, names, _draws(store, names), strict=True):
+        _marginal(axes, store, name, draws)
         axes.locator_params(axis="x", nbins=4)
-        axes.set_xlabel(label(name, source.units_of(name), 24))
-    return chart.finish(f"The draws of each inferred quantity.{_standing(source)}", cut)
+        axes.set_xlabel(label(name, store.units_of(name), 24))
+    return chart.finish(f"The draws of each inferred quantity.{_standing(store)}", cut)
 
 
-def pairs(source: Source, quantities: Names = None) -> Chart:
-    names = source.require("posterior", _ORIGIN).attrs["quantities"]
-    if len(names) > MOST_PAIRED and source.method in ("distribution", "hierarchical"):
+def pairs(store: StoreView, quantities: Names = None) -> Chart:
+    names = store.require("posterior", _ORIGIN).attrs["quantities"]
+    if len(names) > MOST_PAIRED and store.method in ("distribution", "hierarchical"):
         # Where only a few fit, the means say most, and the higher moments least.
         rank = {"mean": 0, "variance": 2, "sd": 2, "skewness": 3, "kurtosis": 3}
         names = sorted(names, key=lambda name: rank.get(name.rpartition("_")[2], 1))
     chosen, cut = pick(names, quantities, MOST_PAIRED, "quantities")
     names = [names[index] for index in chosen]
-    draws = _draws(source, names)
+    draws = _draws(store, names)
     chart, panels = triangle(
-        [label(name, source.units_of(name), 22) for name in names],
-        [_limits(source, name, values) for name, values in zip(names, draws, strict=True)],
+        [label(name, store.units_of(name), 22) for name in names],
+        [_limits(store, name, values) for name, values in zip(names, draws, strict=True)],
         diagonal=True,
     )
     for index, name in enumerate(names):
-        _marginal(panels[index, index], source, name, draws[index])
+        _marginal(panels[index, index], store, name, draws[index])
     for column, row in combinations(range(len(names)), 2):
         axes, points = panels[row, column], (thinned(draws[column]), thinned(draws[row]))
         axes.scatter(*points, s=6, color=UPDATED, alpha=0.35, linewidths=0, rasterized=True)
-        across, up = (_references(source, names[index])[0] for index in (column, row))
+        across, up = (_references(store, names[index])[0] for index in (column, row))
         if across is not None and up is not None:
             axes.plot(across, up, "+", color=TRUTH, markersize=10, markeredgewidth=1.5)
     return chart.finish(
         "The draws in pairs. A slanted cloud shows quantities that the data let trade against "
-        f"each other.{_standing(source)}",
+        f"each other.{_standing(store)}",
         cut,
     )
 
 
-def p_boxes(source: Source, quantities: Names = None) -> Chart:
-    boxes = source.require("p_boxes", "a run with sampler.chains of 2 or more")
+def p_boxes(store: StoreView, quantities: Names = None) -> Chart:
+    boxes = store.require("p_boxes", "a run with sampler.chains of 2 or more")
     names = boxes.attrs["quantities"]
     chosen, cut = pick(names, quantities, _MOST_PANELS // 2, "quantities")
     chart, panels = grid(len(chosen), 4, height=2.1)
@@ -111,10 +111,10 @@ def p_boxes(source: Source, quantities: Names = None) -> Chart:
         left, right = boxes[name].to_numpy()[:, kept]
         axes.fill_betweenx(levels[kept], left, right, color=UPDATED, alpha=0.35, linewidth=0)
         axes.plot(left, levels[kept], right, levels[kept], color=UPDATED, linewidth=0.8)
-        axes.set(xlabel=label(name, source.units_of(name), 24), ylim=(0, 1))
+        axes.set(xlabel=label(name, store.units_of(name), 24), ylim=(0, 1))
         axes.locator_params(axis="x", nbins=4)
     chart.supylabel("cumulative probability", fontsize="medium")
-    chains = source.dataset("posterior").sizes["chain"]
+    chains = store.dataset("posterior").sizes["chain"]
     return chart.finish(
         f"The envelope of the distribution functions of {chains} independent runs of the sampler. "
         "The thinner it is, the less the answer depends on the seed.",

@@ -6,29 +6,26 @@ from matplotlib.axes import Axes
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
+from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import UPDATED, Chart, Names, Style, grid, label, pick
 from stochupd.report.envelopes import close_up, envelope
 from stochupd.report.figures.signals import MOST_CHANNELS, mark_close_up, whole_and_close
-from stochupd.report.source import Source, texts
 
 _MOST_SCALARS = 12
 _MOST_BANDS = 3
 
 
-def prediction(source: Source, group: str | None = None, channels: Names = None) -> Chart:
-    groups = source.predictions
+def prediction(store: StoreView, group: str | None = None, channels: Names = None) -> Chart:
+    groups = store.predictions
     if not groups:
-        raise InputError(f"{source.path.name} holds no prediction. `stochupd predict` adds one.")
+        raise InputError(f"{store.path.name} holds no prediction. `stochupd predict` adds one.")
     if group is None and len(groups) > 1:
         raise InputError(
-            f"{source.path.name} holds several predictions. Give group= one of: "
-            f"{', '.join(groups)}."
+            f"{store.path.name} holds several predictions. Give group= one of: {', '.join(groups)}."
         )
     if group is not None and group not in groups:
-        raise InputError(
-            f"{source.path.name} has no prediction '{group}'. {suggest(group, groups)}"
-        )
-    return predicted(source.dataset(group or groups[0]), channels)
+        raise InputError(f"{store.path.name} has no prediction '{group}'. {suggest(group, groups)}")
+    return predicted(store.dataset(group or groups[0]), channels)
 
 
 def predicted(stored: xr.Dataset, channels: Names = None) -> Chart:

@@ -5,15 +5,15 @@ from itertools import cycle
 import numpy as np
 
 from stochupd.core.errors import InputError
+from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import PRIOR, SERIES, UPDATED, Chart, Style, count_along, label
-from stochupd.report.source import Source, texts
 
 _MOST_CHAINS = 10
 _MOST_CANDIDATES = 20
 
 
-def stages(source: Source) -> Chart:
-    table = source.require("stages", "a run that samples by TMCMC")
+def stages(store: StoreView) -> Chart:
+    table = store.require("stages", "a run that samples by TMCMC")
     keys = ("chain", "number", "beta", "acceptance", "moves")
     chain, number, beta, acceptance, moves = (table[key].to_numpy() for key in keys)
     candidate = np.array(texts(table["candidate"]))
@@ -50,12 +50,12 @@ def stages(source: Source) -> Chart:
     )
 
 
-def evidences(source: Source) -> Chart:
-    candidates = source.summary.get("candidates", {})
+def evidences(store: StoreView) -> Chart:
+    candidates = store.summary.get("candidates", {})
     known = {name: one for name, one in candidates.items() if one["log_evidence"] is not None}
     if not known:
         raise InputError(
-            f"{source.path.name} has no evidences to compare. They come from a finished run with "
+            f"{store.path.name} has no evidences to compare. They come from a finished run with "
             "several candidates, such as a list of copulas."
         )
     names = sorted(known, key=lambda name: -known[name]["log_evidence"])[:_MOST_CANDIDATES]

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
+from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import (
     BAND,
     FAULT,
@@ -21,7 +22,6 @@ from stochupd.report.chart import (
 )
 from stochupd.report.envelopes import close_up, envelope
 from stochupd.report.figures.signals import mark_close_up, whole_and_close
-from stochupd.report.source import Source, texts
 
 _ORIGIN = 'a run of method = "hierarchical"'
 _MOST_PARAMETERS = 8
@@ -30,8 +30,8 @@ _MOST_CHANNELS = 2
 _NINETY = float(ndtri(BAND[2]))
 
 
-def segments(source: Source, parameters: Names = None) -> Chart:
-    table = source.require("segments", _ORIGIN)
+def segments(store: StoreView, parameters: Names = None) -> Chart:
+    table = store.require("segments", _ORIGIN)
     names, units = texts(table["parameter"]), texts(table["parameter_units"])
     chosen, cut = pick(names, parameters, _MOST_PARAMETERS, "parameters")
     used = table["used"].to_numpy()
@@ -55,8 +55,8 @@ def segments(source: Source, parameters: Names = None) -> Chart:
             hidden = table["hidden"][:, index].to_numpy()[shown]
             axes.plot(shown + 1, hidden, "_", color=TRUTH, ms=5, label="synthetic truth", zorder=3)
         reach = np.empty(0)
-        if source.has("hyper_distribution"):
-            hyper = source.dataset("hyper_distribution")
+        if store.has("hyper_distribution"):
+            hyper = store.dataset("hyper_distribution")
             mean, sd = (float(hyper[key][index]) for key in ("mean", "sd"))
             reach, standard = mean + sd * np.linspace(-3, 3, 121), np.linspace(-3, 3, 121)
             band: Style = {"color": UPDATED, "alpha": 0.15, "linewidth": 0, "zorder": 0}
@@ -86,8 +86,8 @@ def segments(source: Source, parameters: Names = None) -> Chart:
     )
 
 
-def segment_fits(source: Source, channels: Names = None) -> Chart:
-    fits = source.require("segment_fits", _ORIGIN)
+def segment_fits(store: StoreView, channels: Names = None) -> Chart:
+    fits = store.require("segment_fits", _ORIGIN)
     names, units = texts(fits["channel"]), texts(fits["units"])
     chosen, cut = pick(names, channels, _MOST_CHANNELS, "channels")
     # The examples are stored from the best fit to the worst.

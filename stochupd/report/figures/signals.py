@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from stochupd.core.errors import InputError
+from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import (
     OBSERVED,
     PRIOR,
@@ -21,7 +22,6 @@ from stochupd.report.chart import (
     thinned,
 )
 from stochupd.report.envelopes import Envelope, close_up, envelope
-from stochupd.report.source import Source, texts
 
 MOST_CHANNELS = 4
 _MOST_SAMPLES = 200
@@ -45,19 +45,19 @@ def mark_close_up(axes: Axes, time: np.ndarray) -> None:
     axes.axvspan(time[0], time[-1], color="#efefef", zorder=0, linewidth=0)
 
 
-def signals(source: Source, channels: Names = None) -> Chart:
-    source.require("posterior_predictive", "a finished run whose outputs are signals")
-    if not source.has_signals:
-        raise InputError(f"the outputs of {source.path.name} are scalars. Use figures.outputs.")
-    observed = source.dataset("observed_data")
+def signals(store: StoreView, channels: Names = None) -> Chart:
+    store.require("posterior_predictive", "a finished run whose outputs are signals")
+    if not store.has_signals:
+        raise InputError(f"the outputs of {store.path.name} are scalars. Use figures.outputs.")
+    observed = store.dataset("observed_data")
     names, units = texts(observed["channel"]), texts(observed["units"])
     chosen, cut = pick(names, channels, MOST_CHANNELS, "channels")
     chart, panels = whole_and_close(len(chosen))
     for (whole, close), index in zip(panels, chosen, strict=True):
-        draw_signals(whole, close, source, names[index])
+        draw_signals(whole, close, store, names[index])
         whole.set_ylabel(label(names[index], units[index], 22))
     caption = "The observed signals and those of the updated model. Right: the shaded stretch."
-    if source.method != "distribution":
+    if store.method != "distribution":
         caption += " The model's band holds the parameters' uncertainty but no measurement error."
     if (count := observed.sizes["sample"]) > _MOST_SAMPLES:
         used = len(thinned(np.arange(count), _MOST_SAMPLES))
@@ -65,9 +65,9 @@ def signals(source: Source, channels: Names = None) -> Chart:
     return chart.finish(caption, cut)
 
 
-def draw_signals(whole: Axes, close: Axes, source: Source, channel: str) -> None:
+def draw_signals(whole: Axes, close: Axes, store: StoreView, channel: str) -> None:
     observed, updated = (
-        source.dataset(group)["signals"].sel(channel=channel)
+        store.dataset(group)["signals"].sel(channel=channel)
         for group in ("observed_data", "posterior_predictive")
     )
     time = observed["time"].to_numpy()
@@ -97,14 +97,14 @@ def _bands(axes: Axes, observed: xr.DataArray, updated: xr.DataArray, time: np.n
     return model
 
 
-def windows(source: Source, channels: Names = None) -> Chart:
-    features = source.require("features", 'a finished run of method = "distribution"')
+def windows(store: StoreView, channels: Names = None) -> Chart:
+    features = store.require("features", 'a finished run of method = "distribution"')
     if "start" not in features.coords:
-        raise InputError(f"the outputs of {source.path.name} are scalars. Use figures.outputs.")
+        raise InputError(f"the outputs of {store.path.name} are scalars. Use figures.outputs.")
     names, units = texts(features["channel"]), texts(features["units"])
     chosen, cut = pick(names, channels, MOST_CHANNELS, "channels")
     starts = features["start"].to_numpy()
-    last = source.dataset("observed_data")["time"].to_numpy()[-1]
+    last = store.dataset("observed_data")["time"].to_numpy()[-1]
     edges = np.append(starts, 2 * starts[-1] - starts[-2] if len(starts) > 1 else last)
     chart = Chart(0.9 + 1.9 * (len(chosen) + 1))
     *panels, apart = chart.panels(len(chosen) + 1, 1, sharex=True)[:, 0]
@@ -133,8 +133,8 @@ def windows(source: Source, channels: Names = None) -> Chart:
     )
 
 
-def hysteresis(source: Source) -> Chart:
-    group = source.require("hysteresis", "a finished calibration of the bridge pier")
+def hysteresis(store: StoreView) -> Chart:
+    group = store.require("hysteresis", "a finished calibration of the bridge pier")
     units = dict(zip(texts(group["channel"]), texts(group["units"]), strict=True))
     parts = [name.removesuffix("_force") for name in units if name.endswith("_force")]
     chart, panels = grid(len(parts), height=3.0)

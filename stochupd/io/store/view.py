@@ -1,4 +1,4 @@
-"""What a report is made from: a store's groups and its summary."""
+"""A read-only view of a store's groups and summary, from which sentences and figures are made."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class StoreView:
     path: Path
     tree: "xr.DataTree"
     summary: Mapping[str, Any]
@@ -31,7 +31,7 @@ class Source:
         return self.complete and self.summary.get("credible_intervals", True)
 
     def ninety(self, noun: str) -> str:
-        """What to call the ``noun`` (interval, band) from the 5 % to the 95 % point."""
+        """The name of an interval or band from the 5 % to the 95 % quantile."""
         return f"90 % credible {noun}" if self.credible else f"5–95 % {noun}"
 
     @property
@@ -49,7 +49,7 @@ class Source:
         return group in self.tree.children
 
     def require(self, name: str, origin: str) -> "xr.Dataset":
-        """A group. ``origin`` tells someone whose store lacks it what kind of run writes it."""
+        """The group ``name``, or an ``InputError`` that names ``origin``, the run that writes it."""
         if not self.has(name):
             raise InputError(
                 f"{self.path.name} (method {self.method}, {self.summary['status']}) has no group "
