@@ -13,7 +13,8 @@ from stochupd.io.atomic import replacing
 from stochupd.io.store.view import StoreView
 from stochupd.methods.sentences import rounded
 from stochupd.report.answer import answer
-from stochupd.report.gallery import MOST_PREDICTIONS, Picture, drawings, picture
+from stochupd.report.figures.prediction import MOST_PREDICTIONS
+from stochupd.report.gallery import Picture, drawings, picture
 from stochupd.report.recipe import campaign_file, needs_python
 
 #: How a report is told from a user's own file. It stands near the top of the page.

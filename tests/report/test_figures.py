@@ -1,3 +1,5 @@
+import inspect
+import pickle
 import subprocess
 import sys
 import tracemalloc
@@ -69,6 +71,51 @@ def test_the_check_of_legibility_sees_faults(archived, monkeypatch):
 
 def test_every_public_figure_is_tested():
     assert {name for names in FIGURES.values() for name in names} == set(figures.__all__)
+
+
+NEW_FIGURE = """
+from stochupd.report.chart import grid
+from stochupd.report.figures import figure
+
+@figure("A new figure", order=65, when=lambda store: store.has("modes"))
+def newcomer(store, *, caption="Its caption."):
+    "Its docstring."
+    return grid(1)[0].finish(caption)
+"""
+
+
+def test_a_new_module_alone_adds_a_figure(archived, tmp_path):
+    (tmp_path / "newcomer.py").write_text(NEW_FIGURE)
+    script = """
+import sys, stochupd, stochupd.report.figures
+folder, modal, other = sys.argv[1:]
+stochupd.report.figures.__path__.append(folder)
+from stochupd import figures
+assert "newcomer" in figures.__all__ and "newcomer" in dir(figures)
+assert figures.newcomer.__doc__ == "Its docstring."
+assert figures.newcomer(stochupd.open(modal), caption="Mine.").caption == "Mine."
+stochupd.open(modal).report(f"{folder}/modal.html")
+stochupd.open(other).report(f"{folder}/other.html")
+"""
+    stores = archived("modal").path, made(tmp_path / "a.zarr", {}, status="stopped").path
+    subprocess.run([sys.executable, "-c", script, tmp_path, *stores], check=True)
+    page = (tmp_path / "modal.html").read_text("utf-8")
+    parts = ["<h3>Posterior", "<h3>A new figure", "Its caption.", "<h3>Observed and updated"]
+    assert sorted(parts, key=page.index) == parts
+    assert "A new figure" not in (tmp_path / "other.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", figures.__all__)
+def test_a_public_figure_takes_a_result_and_keywords(name):
+    function = getattr(figures, name)
+    first, *others = inspect.signature(function).parameters.values()
+    assert first.name == "result"
+    assert all(other.kind is other.KEYWORD_ONLY for other in others)
+    assert function.__doc__
+    assert pickle.loads(pickle.dumps(function)) is function
+    for wrong in ["run.zarr"] if name == "prediction" else ["run.zarr", xr.Dataset()]:
+        with pytest.raises(TypeError, match="a figure takes a Result"):
+            function(result=wrong)
 
 
 def test_figures_load_lazily_and_leave_pyplot_alone(archived):

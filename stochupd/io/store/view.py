@@ -39,6 +39,13 @@ class StoreView:
         return self.has("observed_data") and "signals" in self.tree["observed_data"]
 
     @property
+    def has_updated_outputs(self) -> bool:
+        """Whether the runs of the updated model are stored, with all that they are compared by."""
+        return self.has("posterior_predictive") and (
+            self.has("features") or self.method != "distribution"
+        )
+
+    @property
     def predictions(self) -> list[str]:
         """The groups that ``predict`` added, with prediction_2 before prediction_10."""
         groups = self.tree.children.items()

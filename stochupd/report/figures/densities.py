@@ -17,6 +17,7 @@ from stochupd.report.chart import (
     pick,
     span,
 )
+from stochupd.report.figures import figure
 
 _MOST_PARAMETERS = 12
 _ORIGIN = 'a finished run of method = "distribution"'
@@ -24,7 +25,13 @@ _ORIGIN = 'a finished run of method = "distribution"'
 _VISIBLE = 0.003
 
 
-def densities(store: StoreView, parameters: Names = None) -> Chart:
+def _has_varying_parameters(store: StoreView) -> bool:
+    return store.has("densities") and store.dataset("densities").sizes["parameter"] > 0
+
+
+@figure("Calibrated distributions", order=10, when=_has_varying_parameters)
+def densities(store: StoreView, *, parameters: Names = None) -> Chart:
+    """Each parameter's calibrated density, with its band from 5 % to 95 %."""
     names = texts(store.require("densities", _ORIGIN)["parameter"])
     if not names:
         raise InputError(f"{store.path.name} has no parameter that varies, so no densities.")

@@ -21,6 +21,7 @@ from stochupd.report.chart import (
     thinned,
     triangle,
 )
+from stochupd.report.figures import figure
 
 _MOST_PARAMETERS = 6
 _MOST_POINTS = 5000
@@ -28,7 +29,9 @@ _MOST_OUTLINED = 100
 _WEIGHT = "weight / largest weight"
 
 
-def manifold(store: StoreView, parameters: Names = None) -> Chart:
+@figure("Models that fit", order=30, when=lambda store: store.has("manifold"))
+def manifold(store: StoreView, *, parameters: Names = None) -> Chart:
+    """The manifold's points, coloured by weight, for each pair of parameters."""
     stored = store.require("manifold", 'a run of method = "manifold"')
     names, units = texts(stored["parameter"]), texts(stored["units"])
     chosen, cut = pick(names, parameters, _MOST_PARAMETERS, "parameters")

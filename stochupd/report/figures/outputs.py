@@ -29,6 +29,7 @@ from stochupd.report.chart import (
     thinned,
     triangle,
 )
+from stochupd.report.figures import figure
 
 _MOST_PAIRED = 5
 _MOST_HISTOGRAMS = 16
@@ -42,7 +43,13 @@ _NO_ERROR = (
 )
 
 
-def outputs(store: StoreView, channels: Names = None) -> Chart:
+@figure(
+    "Observed and updated outputs",
+    order=70,
+    when=lambda store: store.has_updated_outputs and not store.has_signals,
+)
+def outputs(store: StoreView, *, channels: Names = None) -> Chart:
+    """Observed scalar outputs against the model's, before and after updating."""
     updated = store.require("posterior_predictive", "a finished run with scalar outputs")
     if store.has_signals:
         raise InputError(f"the outputs of {store.path.name} are signals. Use figures.signals.")

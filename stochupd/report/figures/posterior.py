@@ -22,8 +22,9 @@ from stochupd.report.chart import (
     thinned,
     triangle,
 )
+from stochupd.report.figures import figure
 
-MOST_PAIRED = 5
+_MOST_PAIRED = 5
 _MOST_PANELS = 24
 _ORIGIN = "a run whose sampling has ended"
 
@@ -59,7 +60,19 @@ def _standing(store: StoreView) -> str:
     return "" if store.credible else " Their spread is set by ε, not by the data."
 
 
-def marginals(store: StoreView, quantities: Names = None) -> Chart:
+def _quantity_count(store: StoreView) -> int:
+    return len(store.dataset("posterior").attrs["quantities"]) if store.has("posterior") else 0
+
+
+def _needs_marginals(store: StoreView) -> bool:
+    """Whether some quantity has no histogram on the diagonal of the report's ``pairs``."""
+    count = _quantity_count(store)
+    return count == 1 or count > _MOST_PAIRED
+
+
+@figure("Inferred quantities", order=50, when=_needs_marginals)
+def marginals(store: StoreView, *, quantities: Names = None) -> Chart:
+    """A histogram of each inferred quantity's draws."""
     names = store.require("posterior", _ORIGIN).attrs["quantities"]
     chosen, cut = pick(names, quantities, _MOST_PANELS, "quantities")
     names = [names[index] for index in chosen]
@@ -71,13 +84,15 @@ def marginals(store: StoreView, quantities: Names = None) -> Chart:
     return chart.finish(f"The draws of each inferred quantity.{_standing(store)}", cut)
 
 
-def pairs(store: StoreView, quantities: Names = None) -> Chart:
+@figure("Posterior", order=60, when=lambda store: _quantity_count(store) > 1)
+def pairs(store: StoreView, *, quantities: Names = None) -> Chart:
+    """The posterior's draws, for each pair of quantities."""
     names = store.require("posterior", _ORIGIN).attrs["quantities"]
-    if len(names) > MOST_PAIRED and store.method in ("distribution", "hierarchical"):
+    if len(names) > _MOST_PAIRED and store.method in ("distribution", "hierarchical"):
         # Where only a few fit, the means say most, and the higher moments least.
         rank = {"mean": 0, "variance": 2, "sd": 2, "skewness": 3, "kurtosis": 3}
         names = sorted(names, key=lambda name: rank.get(name.rpartition("_")[2], 1))
-    chosen, cut = pick(names, quantities, MOST_PAIRED, "quantities")
+    chosen, cut = pick(names, quantities, _MOST_PAIRED, "quantities")
     names = [names[index] for index in chosen]
     draws = _draws(store, names)
     chart, panels = triangle(
@@ -100,7 +115,9 @@ def pairs(store: StoreView, quantities: Names = None) -> Chart:
     )
 
 
-def p_boxes(store: StoreView, quantities: Names = None) -> Chart:
+@figure("Repeats of the sampler", order=130, when=lambda store: store.has("p_boxes"))
+def p_boxes(store: StoreView, *, quantities: Names = None) -> Chart:
+    """The envelope of the distribution functions of several chains."""
     boxes = store.require("p_boxes", "a run with sampler.chains of 2 or more")
     names = boxes.attrs["quantities"]
     chosen, cut = pick(names, quantities, _MOST_PANELS // 2, "quantities")

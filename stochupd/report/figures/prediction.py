@@ -9,26 +9,29 @@ from stochupd.core.errors import InputError, suggest
 from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import UPDATED, Chart, Names, Style, grid, label, pick
 from stochupd.report.envelopes import close_up, envelope
+from stochupd.report.figures import figure
 from stochupd.report.figures.signals import MOST_CHANNELS, mark_close_up, whole_and_close
 
+#: The report shows no more predictions than this.
+MOST_PREDICTIONS = 6
 _MOST_SCALARS = 12
 _MOST_BANDS = 3
 
 
-def prediction(store: StoreView, group: str | None = None, channels: Names = None) -> Chart:
-    groups = store.predictions
-    if not groups:
-        raise InputError(f"{store.path.name} holds no prediction. `stochupd predict` adds one.")
-    if group is None and len(groups) > 1:
-        raise InputError(
-            f"{store.path.name} holds several predictions. Give group= one of: {', '.join(groups)}."
-        )
-    if group is not None and group not in groups:
-        raise InputError(f"{store.path.name} has no prediction '{group}'. {suggest(group, groups)}")
-    return predicted(store.dataset(group or groups[0]), channels)
+@figure(
+    "Prediction (group {group})",
+    order=120,
+    when=lambda store: bool(store.predictions),
+    variants=lambda store: [{"group": group} for group in store.predictions[:MOST_PREDICTIONS]],
+)
+def prediction(
+    store: StoreView | xr.Dataset, *, group: str | None = None, channels: Names = None
+) -> Chart:
+    """A prediction's bands, or for scalars their distributions.
 
-
-def predicted(stored: xr.Dataset, channels: Names = None) -> Chart:
+    Give what ``Result.predict`` returned, or a result and, if it holds several, the ``group``.
+    """
+    stored = store if isinstance(store, xr.Dataset) else _group(store, group)
     if stored.attrs.get("kind") != "prediction":
         raise InputError("this dataset is not a prediction. Give what Result.predict returns.")
     chart, cut = (_signals if "time" in stored.dims else _scalars)(stored, channels)
@@ -41,6 +44,19 @@ def predicted(stored: xr.Dataset, channels: Names = None) -> Chart:
     if "error_sd" in stored:
         caption += " The bands include the error that the fits leave."
     return chart.finish(caption, cut)
+
+
+def _group(store: StoreView, group: str | None) -> xr.Dataset:
+    groups = store.predictions
+    if not groups:
+        raise InputError(f"{store.path.name} holds no prediction. `stochupd predict` adds one.")
+    if group is None and len(groups) > 1:
+        raise InputError(
+            f"{store.path.name} holds several predictions. Give group= one of: {', '.join(groups)}."
+        )
+    if group is not None and group not in groups:
+        raise InputError(f"{store.path.name} has no prediction '{group}'. {suggest(group, groups)}")
+    return store.dataset(group or groups[0])
 
 
 def _signals(stored: xr.Dataset, channels: Names) -> tuple[Chart, str]:

@@ -1,18 +1,27 @@
 """Figures of the sampler's work: its stages, and the evidence that it found."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 
 from stochupd.core.errors import InputError
 from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import PRIOR, SERIES, UPDATED, Chart, Style, count_along, label
+from stochupd.report.figures import figure
 
 _MOST_CHAINS = 10
 _MOST_CANDIDATES = 20
 
 
+def _has_moved(store: StoreView) -> bool:
+    """Whether there is a stage after the first, which is only the draw from the prior."""
+    return store.has("stages") and store.dataset("stages").sizes["stage"] > 1
+
+
+@figure("Stages of the sampler", order=140, when=_has_moved)
 def stages(store: StoreView) -> Chart:
+    """β and the acceptance rate in each stage of the sampler, also while it runs."""
     table = store.require("stages", "a run that samples by TMCMC")
     keys = ("chain", "number", "beta", "acceptance", "moves")
     chain, number, beta, acceptance, moves = (table[key].to_numpy() for key in keys)
@@ -50,9 +59,15 @@ def stages(store: StoreView) -> Chart:
     )
 
 
-def evidences(store: StoreView) -> Chart:
+def _with_evidence(store: StoreView) -> dict[str, Any]:
     candidates = store.summary.get("candidates", {})
-    known = {name: one for name, one in candidates.items() if one["log_evidence"] is not None}
+    return {name: one for name, one in candidates.items() if one["log_evidence"] is not None}
+
+
+@figure("Evidence of the candidates", order=40, when=lambda store: bool(_with_evidence(store)))
+def evidences(store: StoreView) -> Chart:
+    """The candidates' log evidences, with two standard errors on either side."""
+    known = _with_evidence(store)
     if not known:
         raise InputError(
             f"{store.path.name} has no evidences to compare. They come from a finished run with "
@@ -75,6 +90,7 @@ def evidences(store: StoreView) -> Chart:
         beside.set_ticks(rows, [f"P = {one['probability']:.3f}" for one in shown])
         beside.tick_params(length=0)
         beside.spines["right"].set_visible(False)
+    candidates = store.summary["candidates"]
     cut = f"The best {len(names)} of {len(candidates)} candidates are shown."
     return chart.finish(
         "Each candidate's evidence, with two standard errors of the sampler on either side, and "

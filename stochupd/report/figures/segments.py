@@ -21,6 +21,7 @@ from stochupd.report.chart import (
     thinned,
 )
 from stochupd.report.envelopes import close_up, envelope
+from stochupd.report.figures import figure
 from stochupd.report.figures.signals import mark_close_up, whole_and_close
 
 _ORIGIN = 'a run of method = "hierarchical"'
@@ -30,7 +31,9 @@ _MOST_CHANNELS = 2
 _NINETY = float(ndtri(BAND[2]))
 
 
-def segments(store: StoreView, parameters: Names = None) -> Chart:
+@figure("Estimates by segment", order=20, when=lambda store: store.has("segments"))
+def segments(store: StoreView, *, parameters: Names = None) -> Chart:
+    """Each segment's estimate, under the hyper-distribution."""
     table = store.require("segments", _ORIGIN)
     names, units = texts(table["parameter"]), texts(table["parameter_units"])
     chosen, cut = pick(names, parameters, _MOST_PARAMETERS, "parameters")
@@ -86,7 +89,9 @@ def segments(store: StoreView, parameters: Names = None) -> Chart:
     )
 
 
-def segment_fits(store: StoreView, channels: Names = None) -> Chart:
+@figure("Fits of single segments", order=110, when=lambda store: store.has("segment_fits"))
+def segment_fits(store: StoreView, *, channels: Names = None) -> Chart:
+    """The measured and the fitted response of the best and the worst segment."""
     fits = store.require("segment_fits", _ORIGIN)
     names, units = texts(fits["channel"]), texts(fits["units"])
     chosen, cut = pick(names, channels, _MOST_CHANNELS, "channels")

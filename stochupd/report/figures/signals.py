@@ -22,6 +22,7 @@ from stochupd.report.chart import (
     thinned,
 )
 from stochupd.report.envelopes import Envelope, close_up, envelope
+from stochupd.report.figures import figure
 
 MOST_CHANNELS = 4
 _MOST_SAMPLES = 200
@@ -45,7 +46,13 @@ def mark_close_up(axes: Axes, time: np.ndarray) -> None:
     axes.axvspan(time[0], time[-1], color="#efefef", zorder=0, linewidth=0)
 
 
-def signals(store: StoreView, channels: Names = None) -> Chart:
+@figure(
+    "Observed and updated signals",
+    order=80,
+    when=lambda store: store.has_updated_outputs and store.has_signals,
+)
+def signals(store: StoreView, *, channels: Names = None) -> Chart:
+    """Observed signals against the band of the updated model's."""
     store.require("posterior_predictive", "a finished run whose outputs are signals")
     if not store.has_signals:
         raise InputError(f"the outputs of {store.path.name} are scalars. Use figures.outputs.")
@@ -97,7 +104,11 @@ def _bands(axes: Axes, observed: xr.DataArray, updated: xr.DataArray, time: np.n
     return model
 
 
-def windows(store: StoreView, channels: Names = None) -> Chart:
+@figure(
+    "Window by window", order=90, when=lambda store: store.has("features") and store.has_signals
+)
+def windows(store: StoreView, *, channels: Names = None) -> Chart:
+    """Each window's root mean square and Bhattacharyya distance, before and after updating."""
     features = store.require("features", 'a finished run of method = "distribution"')
     if "start" not in features.coords:
         raise InputError(f"the outputs of {store.path.name} are scalars. Use figures.outputs.")
@@ -133,7 +144,9 @@ def windows(store: StoreView, channels: Names = None) -> Chart:
     )
 
 
+@figure("Hysteresis", order=100, when=lambda store: store.has("hysteresis"))
 def hysteresis(store: StoreView) -> Chart:
+    """The bridge pier's force–displacement loops, at the mean of the calibrated parameters."""
     group = store.require("hysteresis", "a finished calibration of the bridge pier")
     units = dict(zip(texts(group["channel"]), texts(group["units"]), strict=True))
     parts = [name.removesuffix("_force") for name in units if name.endswith("_force")]
