@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from stochupd.cli.options import CampaignFile, OutStore, Overrides, Workers
-from stochupd.cli.report import report_after_run
+from stochupd.cli.options import CampaignFile, OutStore, Overrides, Workers, option
+from stochupd.cli.results import report_after_run
 
 
 def init(
@@ -70,8 +70,8 @@ def run(
 
 def simulate(
     campaign: CampaignFile,
-    inputs: Annotated[Path, typer.Option(metavar="TABLE", help="A column for each parameter.")],
-    out: Annotated[Path, typer.Option(metavar="X.zarr|X.csv", help="Where the outputs go.")],
+    inputs: Annotated[Path, option("TABLE", "A column for each parameter.")],
+    out: Annotated[Path, option("X.zarr|X.csv", "Where the outputs go.")],
     workers: Workers = None,
     overrides: Overrides = None,
 ) -> None:

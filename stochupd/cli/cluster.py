@@ -109,7 +109,7 @@ def _describe_worker_jobs(jobs: list[dict[str, str]]) -> str:
 
 
 def ssh_line(dashboard: str, host: str) -> str | None:
-    """The command that brings a dashboard on the loopback of ``host`` to the user's computer."""
+    """The ssh command that forwards the dashboard's port, if it is on ``host``'s loopback."""
     place = urlsplit(dashboard)
     if place.hostname != "127.0.0.1":
         return None

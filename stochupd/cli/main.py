@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from stochupd import __version__
-from stochupd.cli import campaigns, cluster, files, predict, report, results
+from stochupd.cli import campaigns, cluster, files, predict, results
 from stochupd.core.collector import collect_less_often
 from stochupd.core.errors import InputError, RunError
 
@@ -26,7 +26,7 @@ for command in (
     cluster.cancel,
     campaigns.simulate,
     results.summary,
-    report.report,
+    results.report,
     predict.predict,
     files.inspect,
     files.export,
@@ -47,7 +47,7 @@ def _options(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Typer needs a function to hang the program's own options on."""
+    """Declare the options that come before any command."""
 
 
 def main() -> None:

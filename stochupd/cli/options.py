@@ -14,15 +14,13 @@ def option(metavar: str, help: str, *flags: str) -> Any:
 CampaignFile = Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="The campaign file.")]
 Store = Annotated[Path, typer.Argument(metavar="STORE", help="The store of a run.")]
 OutStore = Annotated[
-    Path | None,
-    typer.Option("--out", metavar="STORE", help="Default: the campaign's name with .zarr."),
+    Path | None, option("STORE", "Default: the campaign's name with .zarr.", "--out")
 ]
 Workers = Annotated[
     int | None,
     typer.Option("--workers", min=0, help="Local worker processes; 0 runs without Dask."),
 ]
 Overrides = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the campaign; repeatable."),
+    list[str] | None, option("KEY=VALUE", "Change a key of the campaign; repeatable.", "--set")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

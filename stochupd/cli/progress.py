@@ -40,7 +40,7 @@ def describe_progress(progress: Mapping[str, Any]) -> str:
 
 @contextmanager
 def progress_display() -> Iterator[Callable[["Progress"], None]]:
-    """An observer for a run. It writes to standard error, and leaves the output to the result."""
+    """An observer for a run. It writes to standard error, so standard output holds the result."""
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     spinner = Spinner("dots", "starting")
     dashboard: str | None = None

@@ -1,4 +1,4 @@
-"""Summaries and forecasts as text for a terminal."""
+"""Summaries and cost estimates as text for a terminal."""
 
 from collections.abc import Mapping
 from datetime import timedelta
@@ -10,12 +10,14 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Table
 
+from stochupd.report.estimates import estimate_columns
+
 if TYPE_CHECKING:
     from stochupd.commands.check import Check
 
 
 def console() -> Console:
-    """A console that prints users' text as it is, and cuts no table short in a log."""
+    """A console without markup, and 200 columns wide when it writes to a file or pipe."""
     terminal = Console(markup=False, highlight=False, emoji=False)
     if not terminal.is_terminal:
         terminal.width = 200
@@ -51,7 +53,11 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         style="bold",
     )
     if summary["estimates"]:
-        out.print(_estimates_table(summary))
+        columns = estimate_columns(summary)
+        estimates = table("quantity", *columns)
+        for name in summary["estimates"]:
+            estimates.add_row(name, *(number(column.get(name)) for column in columns.values()))
+        out.print(estimates)
     if candidates := summary.get("candidates"):
         compared = table("candidate", "log evidence", "error", "probability")
         for name, one in candidates.items():
@@ -64,23 +70,6 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         spread = "" if error is None else f" ± {error:.3f}"
         out.print(f"Log evidence: {summary['log_evidence']:.3f}{spread}")
     print_remarks(summary["notes"], summary["warnings"])
-
-
-def _estimates_table(summary: Mapping[str, Any]) -> Table:
-    columns = {"mean": "mean", "sd": "sd", "mpv": "most probable", "q05": "5 %", "q95": "95 %"}
-    references = {
-        heading: summary[key]
-        for key, heading in (("truth", "synthetic truth"), ("hidden_draws", "its draws"))
-        if summary.get(key)
-    }
-    estimates = table("quantity", *columns.values(), *references)
-    for name, figures in summary["estimates"].items():
-        estimates.add_row(
-            name,
-            *(number(figures[key]) for key in columns),
-            *(number(values.get(name)) for values in references.values()),
-        )
-    return estimates
 
 
 def print_check(campaign: Path, check: "Check") -> None:

@@ -1,4 +1,4 @@
-"""What all figures share: colours, panels, labels and the choice of what to show."""
+"""What all figures share: panels, labels and the choice of what to show."""
 
 import io
 import math
@@ -17,10 +17,6 @@ from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.io.store.view import shown_units
 
-# Okabe and Ito's colours, which stay apart under every common colour blindness.
-UPDATED, OBSERVED, PRIOR, TRUTH = "#0072B2", "#E69F00", "#999999", "#000000"
-FAULT = "#D55E00"
-SERIES = (UPDATED, OBSERVED, "#009E73", "#CC79A7", "#56B4E9", FAULT, TRUTH)
 #: The lower edge, the median and the upper edge of a band.
 BAND = (0.05, 0.5, 0.95)
 #: Scatter plots draw no more points than this.
@@ -29,7 +25,7 @@ MOST_POINTS = 2000
 _WIDTH = 9.0
 _LONGEST_NAME = 48
 _LETTERS_AN_INCH = 11
-#: Someone who names what to show may have this many times more panels.
+#: The limit on panels grows by this factor when the user names what to show.
 _ON_REQUEST = 3
 
 Names = str | Sequence[str] | None
@@ -37,7 +33,7 @@ Style = dict[str, Any]
 
 
 class Chart(Figure):
-    """A figure with a caption, which pyplot does not know of."""
+    """A Matplotlib figure with a caption. It is not registered with pyplot."""
 
     caption = ""
 
@@ -57,8 +53,8 @@ class Chart(Figure):
             tidy(axes)
         return panels
 
-    def finish(self, caption: str, cut: str = "") -> "Chart":
-        """Add one legend for all panels, and ``cut``, which says what was left out."""
+    def finish(self, caption: str, *omissions: str) -> "Chart":
+        """Add one legend for all panels, and at the foot the sentences on what was left out."""
         entries: dict[str, Any] = {}
         for axes in self.axes:
             handles, labels = axes.get_legend_handles_labels()
@@ -76,13 +72,14 @@ class Chart(Figure):
             for handle in legend.legend_handles:
                 if isinstance(handle, PathCollection):  # A scatter's dots are too faint for a key.
                     handle.set(sizes=[30], alpha=1)
-        if cut:
-            self.supxlabel(cut, fontsize="small", color="#555555")
+        if footnote := " ".join(filter(None, omissions)):
+            self.supxlabel(footnote, fontsize="small", color="#555555")
         self.caption = caption
         return self
 
 
 def tidy(axes: Axes, ticks: int = 6) -> Axes:
+    """Give ``axes`` the common style, with at most ``ticks`` intervals on each axis."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize="small")
     axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
@@ -125,6 +122,11 @@ def triangle(labels: Sequence[str], limits: Sequence[Any], diagonal: bool) -> tu
     return chart, panels
 
 
+def scatter_draws(axes: Axes, x: Array, y: Array, **style: Any) -> None:
+    """Many dots without outlines, rasterized to keep a vector file small."""
+    axes.scatter(x, y, linewidths=0, rasterized=True, **style)
+
+
 def hide_density_axis(axes: Axes) -> None:
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
@@ -154,7 +156,12 @@ def pick(names: Sequence[str], wanted: Names, most: int, kind: str) -> tuple[lis
             if name not in names:
                 raise InputError(f"'{name}' is not among the {kind}. {suggest(str(name), names)}")
         chosen = [names.index(name) for name in dict.fromkeys(wanted)]
-    return chosen[:most], f"{most} of the {len(chosen):,} {kind} are shown." * (len(chosen) > most)
+    return chosen[:most], omission(most, len(chosen), kind)
+
+
+def omission(shown: int, total: int, kind: str) -> str:
+    """A sentence for the foot of a figure that shows only some of its ``kind``, or else ""."""
+    return f"{shown:,} of the {total:,} {kind} are shown." if shown < total else ""
 
 
 def thinned(values: np.ndarray, most: int = MOST_POINTS) -> np.ndarray:
@@ -163,7 +170,7 @@ def thinned(values: np.ndarray, most: int = MOST_POINTS) -> np.ndarray:
 
 
 def span(*samples: Any, margin: float = 0.06) -> tuple[float, float]:
-    """Limits of an axis that hold the ``samples``, bar the far tails of large ones."""
+    """Limits of an axis that hold the ``samples``, from their 0.1 % to their 99.9 % quantile."""
     ends = []
     for sample in samples:
         values = np.asarray(sample, float).ravel()
@@ -185,11 +192,11 @@ def histogram(axes: Axes, values: Array, limits: tuple[float, float], **style: A
 
 
 def quantiles(values: Array) -> Array:
-    """``BAND`` along the first axis of ``values``, without the rows of failed runs."""
-    alive = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
-    if not alive.any():
+    """The quantiles ``BAND`` of ``values`` ``(run, ...)`` as ``(3, ...)``, without failed runs."""
+    finite = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
+    if not finite.any():
         return np.full((len(BAND), *values.shape[1:]), np.nan)
-    return np.quantile(np.sort(values[alive], axis=0), BAND, axis=0)
+    return np.quantile(np.sort(values[finite], axis=0), BAND, axis=0)
 
 
 def count_along(axes: Axes, name: str) -> None:

@@ -10,9 +10,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from stochupd.core.arrays import Array
+from stochupd.report.chart import Chart
 
 #: About the width of a panel in pixels.
 COLUMNS = 800
+MOST_CHANNELS = 4
 _VALUES_AT_ONCE = 1 << 21
 _POINTS_FOR_PERIOD = 1 << 14
 _CYCLES, _FEWEST_POINTS = 5, 40
@@ -61,8 +63,22 @@ def envelope(
     return Envelope(middles, np.hstack(least), np.hstack(greatest))
 
 
-def close_up(signal: xr.DataArray, time: Array, moment: float) -> slice:
-    """A few cycles of ``signal`` ``(time,)`` around ``moment``, and at most a quarter of it."""
+def whole_and_close(rows: int) -> tuple[Chart, np.ndarray]:
+    """For each channel, a wide panel for the whole record and a narrow one for a close-up."""
+    chart = Chart(0.9 + 2.2 * rows)
+    panels = chart.panels(rows, 2, width_ratios=[2, 1], sharey="row")
+    for axes in panels[-1]:
+        axes.set_xlabel("time [s]")
+    for axes in panels.flat:
+        axes.margins(x=0)
+    return chart, panels
+
+
+def close_up(whole: Axes, signal: xr.DataArray, time: Array, moment: float) -> slice:
+    """The stretch to show in a close-up, which is also shaded in the panel ``whole``.
+
+    It holds a few cycles of ``signal`` ``(time,)`` around ``moment`` (s), and at most a quarter.
+    """
 
     def around(length: int) -> slice:
         start = max(0, min(int(np.searchsorted(time, moment)) - length // 2, len(time) - length))
@@ -70,4 +86,6 @@ def close_up(signal: xr.DataArray, time: Array, moment: float) -> slice:
 
     values = np.nan_to_num(signal[around(_POINTS_FOR_PERIOD)].to_numpy())
     cycles = max(1, int(np.abs(np.fft.rfft(values - values.mean())).argmax()))
-    return around(max(_FEWEST_POINTS, min(_CYCLES * len(values) // cycles, len(time) // 4)))
+    stretch = around(max(_FEWEST_POINTS, min(_CYCLES * len(values) // cycles, len(time) // 4)))
+    whole.axvspan(time[stretch][0], time[stretch][-1], color="#efefef", zorder=0, linewidth=0)
+    return stretch

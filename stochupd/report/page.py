@@ -13,15 +13,14 @@ from stochupd.io.atomic import replacing
 from stochupd.io.store.view import StoreView
 from stochupd.methods.sentences import rounded
 from stochupd.report.answer import answer
+from stochupd.report.estimates import estimate_columns
 from stochupd.report.figures.prediction import MOST_PREDICTIONS
 from stochupd.report.gallery import Picture, drawings, picture
 from stochupd.report.recipe import campaign_file, needs_python
 
-#: How a report is told from a user's own file. It stands near the top of the page.
+#: Near the top of every report. A file without it is the user's own, and is never replaced.
 _MARK = b'<meta name="generator" content="stochupd '
 _MOST_ROWS = 500
-_COLUMNS = {"mean": "mean", "sd": "sd", "mpv": "most probable", "q05": "5\xa0%", "q95": "95\xa0%"}
-_REFERENCES = {"truth": "synthetic truth", "hidden_draws": "its draws"}
 
 _templates = Environment(
     loader=PackageLoader("stochupd.report"),
@@ -118,16 +117,16 @@ def _findings(store: StoreView) -> dict[str, Any]:
 
 def _estimates(store: StoreView) -> dict[str, Any]:
     summary = store.summary
-    references = {key: heading for key, heading in _REFERENCES.items() if summary.get(key)}
+    columns = estimate_columns(summary)
     r_hat = summary.get("r_hat", {})
     rows = []
     for name, figures in islice(summary["estimates"].items(), _MOST_ROWS):
-        values = [figures[key] for key in _COLUMNS] + [summary[key].get(name) for key in references]
-        cells = [rounded(value, figures["sd"]) for value in values]
+        cells = [rounded(column.get(name), figures["sd"]) for column in columns.values()]
         cells += [rounded(r_hat.get(name), 0.01)] if r_hat else []
         rows.append((name, store.units_of(name), cells))
+    headings = [heading.replace(" %", "\xa0%") for heading in columns]
     return {
-        "headings": [*_COLUMNS.values(), *references.values(), *(["R-hat"] if r_hat else [])],
+        "headings": [*headings, "R-hat"] if r_hat else headings,
         "rows": rows,
         "has_units": any(units for _, units, _ in rows),
     }

@@ -6,8 +6,6 @@ from matplotlib.axes import Axes
 from stochupd.core.errors import InputError
 from stochupd.io.store.view import StoreView, shown_units, texts
 from stochupd.report.chart import (
-    OBSERVED,
-    UPDATED,
     Chart,
     Names,
     Style,
@@ -17,6 +15,7 @@ from stochupd.report.chart import (
     pick,
     span,
 )
+from stochupd.report.colours import OBSERVED, UPDATED
 from stochupd.report.figures import figure
 
 _MOST_PARAMETERS = 12

@@ -8,19 +8,19 @@ from matplotlib.colors import Normalize
 
 from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import (
-    FAULT,
-    PRIOR,
-    TRUTH,
     Chart,
     Names,
     Style,
     grid,
     label,
+    omission,
     pick,
+    scatter_draws,
     span,
     thinned,
     triangle,
 )
+from stochupd.report.colours import FAULT, PRIOR, TRUTH
 from stochupd.report.figures import figure
 
 _MOST_PARAMETERS = 6
@@ -38,8 +38,7 @@ def manifold(store: StoreView, *, parameters: Names = None) -> Chart:
     weights = stored["weight"].to_numpy()
     # The heaviest are drawn last, on top.
     order = thinned(np.argsort(-weights), _MOST_POINTS)[::-1]
-    if len(order) < len(weights):
-        cut = f"{cut} {len(order):,} of the {len(weights):,} points are shown.".strip()
+    thinning = omission(len(order), len(weights), "points")
     points = stored["parameters"].isel(parameter=chosen).to_numpy()[order].T
     shares = weights[order] / weights.max()
     truth = [store.summary.get("truth", {}).get(names[index], np.nan) for index in chosen]
@@ -65,13 +64,14 @@ def manifold(store: StoreView, *, parameters: Names = None) -> Chart:
         axes.set(xlabel=labels[0], ylabel=_WEIGHT, ylim=(0, 1.05))
         if np.isfinite(truth[0]):
             axes.axvline(truth[0], color=TRUTH, linestyle="--", label="synthetic truth")
-        return chart.finish("The values that fit the data, and their weights.", cut)
+        return chart.finish("The values that fit the data, and their weights.", cut, thinning)
     limits = [span(*sides) for sides in zip(points, draws, truth, strict=True)]
     chart, panels = triangle(labels, limits, diagonal=False)
     for column, row in combinations(range(len(chosen)), 2):
         axes = panels[row, column]
-        faint: Style = {"s": 4, "color": PRIOR, "alpha": 0.3, "linewidths": 0, "rasterized": True}
-        axes.scatter(draws[column], draws[row], label="posterior draws", **faint)
+        scatter_draws(
+            axes, draws[column], draws[row], s=4, color=PRIOR, alpha=0.3, label="posterior draws"
+        )
         axes.scatter(points[column], points[row], **style)
         if np.isfinite([truth[column], truth[row]]).all():
             cross: Style = {"color": FAULT, "markersize": 11, "markeredgewidth": 2}
@@ -81,4 +81,5 @@ def manifold(store: StoreView, *, parameters: Names = None) -> Chart:
         "Each coloured point is a model that fits the data, weighted by the probability of its "
         "surroundings. The grey draws show the uncertainty around them.",
         cut,
+        thinning,
     )

@@ -12,9 +12,6 @@ from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import (
-    OBSERVED,
-    PRIOR,
-    UPDATED,
     Chart,
     Names,
     Style,
@@ -23,12 +20,15 @@ from stochupd.report.chart import (
     hide_density_axis,
     histogram,
     label,
+    omission,
     pick,
     quantiles,
+    scatter_draws,
     span,
     thinned,
     triangle,
 )
+from stochupd.report.colours import OBSERVED, PRIOR, UPDATED
 from stochupd.report.figures import figure
 
 _MOST_PAIRED = 5
@@ -62,7 +62,7 @@ def outputs(store: StoreView, *, channels: Names = None) -> Chart:
 
 
 def _ensembles(store: StoreView, stored: xr.DataArray, channels: Names) -> Chart:
-    """Many specimens: the clouds have to coincide."""
+    """The distribution of many specimens' outputs: observed, before updating and calibrated."""
     names, units = texts(stored["channel"]), texts(stored["units"])
     chosen, cut = pick(names, channels, _MOST_HISTOGRAMS, "outputs")
     features = store.require("features", "a finished run").isel(channel=chosen, window=0)
@@ -76,13 +76,7 @@ def _ensembles(store: StoreView, stored: xr.DataArray, channels: Names) -> Chart
         for column, row in combinations(range(len(chosen)), 2):
             for values, colour, alpha in clouds:
                 points = thinned(values, max(len(updated), 500))[:, [column, row]].T
-                style: Style = {
-                    "color": colour,
-                    "alpha": alpha,
-                    "linewidths": 0,
-                    "rasterized": True,
-                }
-                panels[row, column].scatter(*points, s=8, **style)
+                scatter_draws(panels[row, column], *points, s=8, color=colour, alpha=alpha)
     else:
         chart, diagonal = grid(len(chosen), 4, height=1.7)
         for axes, text, ends in zip(diagonal, labels, limits, strict=True):
@@ -104,7 +98,7 @@ def _ensembles(store: StoreView, stored: xr.DataArray, channels: Names) -> Chart
 def _one_structure(
     store: StoreView, observed: xr.DataArray, updated: xr.DataArray, channels: Names
 ) -> Chart:
-    """A panel for each kind of output, such as f1, f2, ..., and one for what the fit leaves."""
+    """A panel for each kind of output, such as f1, f2, ..., and one for its residuals."""
     names, units = texts(observed["channel"]), texts(observed["units"])
     chosen, _ = pick(names, channels, _MOST_CHANNELS, "outputs")
     kinds = defaultdict(list)
@@ -127,11 +121,10 @@ def _one_structure(
         tests, runs = (one.sel(channel=members).to_numpy() for one in (observed, updated))
         _compare(row, tests, runs, kind, unit)
         for axes in row:
-            _name_places(axes, members)
+            _label_outputs(axes, members)
     count = sum(len(members) for _, members in shown)
     asked = len(names if channels is None else chosen)
-    cut = f"{count} of the {asked:,} outputs are shown. " * (count < asked)
-    return chart.finish(caption, (cut + _tests_left_out(observed)).strip())
+    return chart.finish(caption, omission(count, asked, "outputs"), _tests_left_out(observed))
 
 
 def _modes(store: StoreView, observed: xr.DataArray) -> Chart:
@@ -156,11 +149,11 @@ def _modes(store: StoreView, observed: xr.DataArray) -> Chart:
 
 def _tests_left_out(observed: xr.DataArray) -> str:
     count = len(thinned(np.arange(len(observed)), _MOST_TESTS))
-    return f"{count} of the {len(observed):,} tests are shown." * (count < len(observed))
+    return omission(count, len(observed), "tests")
 
 
 def _compare(panels: list[Axes], observed: Array, updated: Array, name: str, units: str) -> None:
-    """The values in the first panel, and in a second one the same less the updated median."""
+    """Plot ``(test, output)`` against ``(run, output)``, and in a second panel the residuals."""
     band, tests = quantiles(updated), thinned(observed, _MOST_TESTS)
     places = np.broadcast_to(np.arange(1, band.shape[1] + 1), tests.shape)
     style: Style = {"s": 22, "color": OBSERVED, "edgecolors": "black", "linewidths": 0.4}
@@ -179,7 +172,7 @@ def _intervals(axes: Axes, band: Array, colour: str, key: str, width: float) -> 
     axes.plot(places, band[1], "_", color=colour, markersize=12 * min(1.0, 20 / len(places)))
 
 
-def _name_places(axes: Axes, names: list[str]) -> None:
+def _label_outputs(axes: Axes, names: list[str]) -> None:
     places = thinned(np.arange(len(names)), _MOST_NAMED)
     labels = [label(names[place], width=18) for place in places]
     if len(labels) * max(map(len, labels)) > 40:

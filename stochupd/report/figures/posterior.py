@@ -8,9 +8,6 @@ from matplotlib.axes import Axes
 from stochupd.core.arrays import Array
 from stochupd.io.store.view import StoreView
 from stochupd.report.chart import (
-    OBSERVED,
-    TRUTH,
-    UPDATED,
     Chart,
     Names,
     grid,
@@ -18,10 +15,12 @@ from stochupd.report.chart import (
     histogram,
     label,
     pick,
+    scatter_draws,
     span,
     thinned,
     triangle,
 )
+from stochupd.report.colours import OBSERVED, TRUTH, UPDATED
 from stochupd.report.figures import figure
 
 _MOST_PAIRED = 5
@@ -34,7 +33,7 @@ def _draws(store: StoreView, names: list[str]) -> list[Array]:
 
 
 def _references(store: StoreView, name: str) -> list[float | None]:
-    """The synthetic truth, and what the specimens that were drawn from it show."""
+    """A quantity's synthetic true value, and its value in the sample drawn from that truth."""
     return [store.summary.get(key, {}).get(name) for key in ("truth", "hidden_draws")]
 
 
@@ -54,7 +53,7 @@ def _marginal(axes: Axes, store: StoreView, name: str, draws: Array) -> None:
     hide_density_axis(axes)
 
 
-def _standing(store: StoreView) -> str:
+def _caveat(store: StoreView) -> str:
     if not store.complete:
         return " The run is not complete, so these are not yet draws of the posterior."
     return "" if store.credible else " Their spread is set by ε, not by the data."
@@ -81,7 +80,7 @@ def marginals(store: StoreView, *, quantities: Names = None) -> Chart:
         _marginal(axes, store, name, draws)
         axes.locator_params(axis="x", nbins=4)
         axes.set_xlabel(label(name, store.units_of(name), 24))
-    return chart.finish(f"The draws of each inferred quantity.{_standing(store)}", cut)
+    return chart.finish(f"The draws of each inferred quantity.{_caveat(store)}", cut)
 
 
 @figure("Posterior", order=60, when=lambda store: _quantity_count(store) > 1)
@@ -89,7 +88,7 @@ def pairs(store: StoreView, *, quantities: Names = None) -> Chart:
     """The posterior's draws, for each pair of quantities."""
     names = store.require("posterior", _ORIGIN).attrs["quantities"]
     if len(names) > _MOST_PAIRED and store.method in ("distribution", "hierarchical"):
-        # Where only a few fit, the means say most, and the higher moments least.
+        # Not all fit in the figure, so the means come first and the higher moments last.
         rank = {"mean": 0, "variance": 2, "sd": 2, "skewness": 3, "kurtosis": 3}
         names = sorted(names, key=lambda name: rank.get(name.rpartition("_")[2], 1))
     chosen, cut = pick(names, quantities, _MOST_PAIRED, "quantities")
@@ -104,13 +103,13 @@ def pairs(store: StoreView, *, quantities: Names = None) -> Chart:
         _marginal(panels[index, index], store, name, draws[index])
     for column, row in combinations(range(len(names)), 2):
         axes, points = panels[row, column], (thinned(draws[column]), thinned(draws[row]))
-        axes.scatter(*points, s=6, color=UPDATED, alpha=0.35, linewidths=0, rasterized=True)
+        scatter_draws(axes, *points, s=6, color=UPDATED, alpha=0.35)
         across, up = (_references(store, names[index])[0] for index in (column, row))
         if across is not None and up is not None:
             axes.plot(across, up, "+", color=TRUTH, markersize=10, markeredgewidth=1.5)
     return chart.finish(
         "The draws in pairs. A slanted cloud shows quantities that the data let trade against "
-        f"each other.{_standing(store)}",
+        f"each other.{_caveat(store)}",
         cut,
     )
 

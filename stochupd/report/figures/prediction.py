@@ -7,15 +7,16 @@ from matplotlib.axes import Axes
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.io.store.view import StoreView, texts
-from stochupd.report.chart import UPDATED, Chart, Names, Style, grid, label, pick
-from stochupd.report.envelopes import close_up, envelope
+from stochupd.report.chart import Chart, Names, grid, label, pick
+from stochupd.report.colours import UPDATED
+from stochupd.report.envelopes import MOST_CHANNELS, close_up, envelope, whole_and_close
 from stochupd.report.figures import figure
-from stochupd.report.figures.signals import MOST_CHANNELS, mark_close_up, whole_and_close
 
 #: The report shows no more predictions than this.
 MOST_PREDICTIONS = 6
 _MOST_SCALARS = 12
-_MOST_BANDS = 3
+#: The colours of the nested bands, from the outermost inward.
+_SHADES = ("#cfe5f3", "#a3cde8", "#6fb1da")
 
 
 @figure(
@@ -66,12 +67,12 @@ def _signals(stored: xr.Dataset, channels: Names) -> tuple[Chart, str]:
     chart, panels = whole_and_close(len(chosen))
     for (whole, close), index in zip(panels, chosen, strict=True):
         mean, curves = stored["mean"][index : index + 1], stored["quantiles"][:, index]
-        stretch = close_up(mean[0], time, envelope(curves, time).peak_time)
+        stretch = close_up(whole, mean[0], time, envelope(curves, time).peak_time)
         for axes, part in ((whole, slice(None)), (close, stretch)):
             _bands(axes, curves[:, part], time[part], levels)
-            style: Style = {"color": UPDATED, "linewidth": 0.8, "label": "mean"}
-            envelope(mean[:, part], time[part]).line(axes, 0, **style)
-        mark_close_up(whole, time[stretch])
+            envelope(mean[:, part], time[part]).line(
+                axes, 0, color=UPDATED, linewidth=0.8, label="mean"
+            )
         whole.set_ylabel(label(names[index], units[index], 22))
     return chart, cut
 
@@ -81,8 +82,7 @@ def _bands(axes: Axes, curves: xr.DataArray, time: Array, levels: Array) -> None
     reduced = envelope(curves, time)
     if len(levels) == 1:
         reduced.line(axes, 0, color="#56B4E9", linewidth=0.8, label=f"{100 * levels[0]:g} % point")
-    shades = ("#cfe5f3", "#a3cde8", "#6fb1da")
-    for lower, shade in zip(range(min(len(levels) // 2, _MOST_BANDS)), shades, strict=False):
+    for lower, shade in enumerate(_SHADES[: len(levels) // 2]):
         key = f"{100 * levels[lower]:g}–{100 * levels[-1 - lower]:g} %"
         reduced.band(axes, lower, -1 - lower, color=shade, label=key)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from stochupd.core.errors import InputError
 from stochupd.io.store.view import StoreView, texts
-from stochupd.report.chart import PRIOR, SERIES, UPDATED, Chart, Style, count_along, label
+from stochupd.report.chart import Chart, Style, count_along, label, omission
+from stochupd.report.colours import PRIOR, SERIES, UPDATED
 from stochupd.report.figures import figure
 
 _MOST_CHAINS = 10
@@ -49,13 +50,11 @@ def stages(store: StoreView) -> Chart:
     accepting.set(ylim=(0, 1.03), ylabel="share of moves accepted")
     for axes in (tempering, accepting):
         count_along(axes, "stage")
-    cuts = [f"The last {len(shown)} of {len(names)} posteriors are shown."] * (names != shown)
-    if chain.max() >= _MOST_CHAINS:
-        cuts.append(f"{_MOST_CHAINS} of the {chain.max() + 1} chains are shown.")
     return chart.finish(
         "The sampler goes from the prior (β = 0) to the posterior (β = 1) in stages. An acceptance "
         "near zero means that the particles hardly moved in that stage.",
-        " ".join(cuts),
+        f"The last {len(shown)} of {len(names)} posteriors are shown." if shown != names else "",
+        omission(_MOST_CHAINS, chain.max() + 1, "chains"),
     )
 
 
@@ -95,5 +94,5 @@ def evidences(store: StoreView) -> Chart:
     return chart.finish(
         "Each candidate's evidence, with two standard errors of the sampler on either side, and "
         "its probability P if all were equally likely beforehand.",
-        cut * (len(names) < len(candidates)),
+        cut if len(names) < len(candidates) else "",
     )

@@ -6,28 +6,26 @@ from scipy.special import ndtri
 from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import (
     BAND,
-    FAULT,
-    OBSERVED,
-    TRUTH,
-    UPDATED,
     Chart,
     Names,
     Style,
     count_along,
     histogram,
     label,
+    omission,
     pick,
     span,
     thinned,
 )
-from stochupd.report.envelopes import close_up, envelope
+from stochupd.report.colours import FAULT, OBSERVED, TRUTH, UPDATED
+from stochupd.report.envelopes import close_up, envelope, whole_and_close
 from stochupd.report.figures import figure
-from stochupd.report.figures.signals import mark_close_up, whole_and_close
 
 _ORIGIN = 'a run of method = "hierarchical"'
 _MOST_PARAMETERS = 8
 _MOST_SEGMENTS = 1000
 _MOST_CHANNELS = 2
+#: Half the width of a normal 90 % interval, in standard deviations.
 _NINETY = float(ndtri(BAND[2]))
 
 
@@ -39,8 +37,6 @@ def segments(store: StoreView, *, parameters: Names = None) -> Chart:
     chosen, cut = pick(names, parameters, _MOST_PARAMETERS, "parameters")
     used = table["used"].to_numpy()
     shown = thinned(np.arange(len(used)), _MOST_SEGMENTS)
-    if len(shown) < len(used):
-        cut = f"{cut} {len(shown):,} of the {len(used):,} segments are shown.".strip()
     kept, left_out = shown[used[shown]], shown[~used[shown]]
     chart = Chart(1.3 + (2.2 if len(chosen) < 3 else 1.5) * len(chosen))
     panels = chart.panels(len(chosen), 2, width_ratios=[5, 1], sharey="row")
@@ -57,11 +53,12 @@ def segments(store: StoreView, *, parameters: Names = None) -> Chart:
         if "hidden" in table:
             hidden = table["hidden"][:, index].to_numpy()[shown]
             axes.plot(shown + 1, hidden, "_", color=TRUTH, ms=5, label="synthetic truth", zorder=3)
-        reach = np.empty(0)
+        support = np.empty(0)
         if store.has("hyper_distribution"):
             hyper = store.dataset("hyper_distribution")
             mean, sd = (float(hyper[key][index]) for key in ("mean", "sd"))
-            reach, standard = mean + sd * np.linspace(-3, 3, 121), np.linspace(-3, 3, 121)
+            standard = np.linspace(-3, 3, 121)
+            support = mean + sd * standard
             band: Style = {"color": UPDATED, "alpha": 0.15, "linewidth": 0, "zorder": 0}
             ends = mean - _NINETY * sd, mean + _NINETY * sd
             axes.axhspan(*ends, label="hyper-distribution, 90 %", **band)
@@ -69,10 +66,10 @@ def segments(store: StoreView, *, parameters: Names = None) -> Chart:
             # A deviation that has collapsed would be a spike, and flatten the histogram.
             if sd > 0.05 * estimates[used].std():
                 density = np.exp(-(standard**2) / 2) / (sd * np.sqrt(2 * np.pi))
-                side.plot(density, reach, color=UPDATED)
-        limits = span(estimates[used] if used.any() else estimates, reach)
+                side.plot(density, support, color=UPDATED)
+        limits = span(estimates[used] if used.any() else estimates, support)
         if left_out.size:
-            # At the edge, where a wild estimate or none at all would not show.
+            # An estimate that is missing or beyond the limits is drawn at the edge.
             places = np.clip(np.nan_to_num(estimates[left_out], nan=limits[0]), *limits)
             axes.plot(left_out + 1, places, "x", color=FAULT, label="left out", clip_on=False)
         bars: Style = {"orientation": "horizontal", "fill": True, "color": OBSERVED, "alpha": 0.5}
@@ -86,6 +83,7 @@ def segments(store: StoreView, *, parameters: Names = None) -> Chart:
         "Each segment's own estimate, under the most probable distribution that they are drawn "
         "from. Scatter beyond the segments' own intervals is real variation, or the model's error.",
         cut,
+        omission(len(shown), len(used), "segments"),
     )
 
 
@@ -106,12 +104,11 @@ def segment_fits(store: StoreView, *, channels: Names = None) -> Chart:
         observed, fitted = (
             fits[key][example, index : index + 1, : len(time)] for key in ("observed", "fitted")
         )
-        stretch = close_up(fitted[0], time, envelope(fitted, time).peak_time)
+        stretch = close_up(whole, fitted[0], time, envelope(fitted, time).peak_time)
         for axes, part in ((whole, slice(None)), (close, stretch)):
             measured, modelled = (envelope(one[:, part], time[part]) for one in (observed, fitted))
             measured.line(axes, 0, color=OBSERVED, linewidth=3, alpha=0.55, label="observed")
             modelled.line(axes, 0, color=UPDATED, linewidth=0.9, label="fitted")
-        mark_close_up(whole, time[stretch])
         title = f"{examples[example].title()} fit: {label(titles[example], width=60)}"
         whole.set_title(title, loc="left", fontsize="medium")
         whole.set_ylabel(label(names[index], units[index], 20))

@@ -9,9 +9,6 @@ from matplotlib.axes import Axes
 from stochupd.core.errors import InputError
 from stochupd.io.store.view import StoreView, texts
 from stochupd.report.chart import (
-    OBSERVED,
-    PRIOR,
-    UPDATED,
     Chart,
     Names,
     Style,
@@ -21,29 +18,14 @@ from stochupd.report.chart import (
     quantiles,
     thinned,
 )
-from stochupd.report.envelopes import Envelope, close_up, envelope
+from stochupd.report.colours import OBSERVED, PRIOR, UPDATED
+from stochupd.report.envelopes import MOST_CHANNELS, Envelope, close_up, envelope, whole_and_close
 from stochupd.report.figures import figure
 
-MOST_CHANNELS = 4
 _MOST_SAMPLES = 200
 #: Fewer observed signals than this are drawn one by one, and not as a band.
 _FEWEST_FOR_BAND = 8
 _LOOP_POINTS = 50_000
-
-
-def whole_and_close(rows: int) -> tuple[Chart, np.ndarray]:
-    """For each channel, a wide panel for the whole record and a narrow one for a close-up."""
-    chart = Chart(0.9 + 2.2 * rows)
-    panels = chart.panels(rows, 2, width_ratios=[2, 1], sharey="row")
-    for axes in panels[-1]:
-        axes.set_xlabel("time [s]")
-    for axes in panels.flat:
-        axes.margins(x=0)
-    return chart, panels
-
-
-def mark_close_up(axes: Axes, time: np.ndarray) -> None:
-    axes.axvspan(time[0], time[-1], color="#efefef", zorder=0, linewidth=0)
 
 
 @figure(
@@ -66,10 +48,10 @@ def signals(store: StoreView, *, channels: Names = None) -> Chart:
     caption = "The observed signals and those of the updated model. Right: the shaded stretch."
     if store.method != "distribution":
         caption += " The model's band holds the parameters' uncertainty but no measurement error."
-    if (count := observed.sizes["sample"]) > _MOST_SAMPLES:
-        used = len(thinned(np.arange(count), _MOST_SAMPLES))
-        cut = f"{cut} The band is that of {used} of the {count:,} tests.".strip()
-    return chart.finish(caption, cut)
+    count = observed.sizes["sample"]
+    used = len(thinned(np.arange(count), _MOST_SAMPLES))
+    thinning = f"The band is that of {used} of the {count:,} tests." if used < count else ""
+    return chart.finish(caption, cut, thinning)
 
 
 def draw_signals(whole: Axes, close: Axes, store: StoreView, channel: str) -> None:
@@ -79,9 +61,8 @@ def draw_signals(whole: Axes, close: Axes, store: StoreView, channel: str) -> No
     )
     time = observed["time"].to_numpy()
     overview = _bands(whole, observed, updated, time)
-    stretch = close_up(updated[0], time, overview.peak_time)
+    stretch = close_up(whole, updated[0], time, overview.peak_time)
     _bands(close, observed[:, stretch], updated[:, stretch], time[stretch])
-    mark_close_up(whole, time[stretch])
 
 
 def _bands(axes: Axes, observed: xr.DataArray, updated: xr.DataArray, time: np.ndarray) -> Envelope:
