@@ -17,8 +17,8 @@ import psutil
 import stochupd
 from benchmarks.common import show
 from stochupd.commands.run import run_campaign
+from stochupd.execution.batching import BatchSizer
 from stochupd.execution.executor import Executor
-from stochupd.execution.pace import Pace
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.start import start_executor
 from stochupd.io.store.writer import create_store, writing
@@ -112,7 +112,9 @@ def ceiling() -> None:
     with (
         scratch() as folder,
         start_executor(ClusterTable(**CLUSTER), folder / "run.zarr") as executor,
-        patch.multiple(Pace, batch=lambda *_: 1, parts=lambda *_: 1, worth_sending=lambda *_: True),
+        patch.multiple(
+            BatchSizer, batch=lambda *_: 1, parts=lambda *_: 1, worth_sending=lambda *_: True
+        ),
     ):
         _await_workers(executor, SLOTS)
         list(executor.map(abs, range(10 * SLOTS), "warm up"))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 LOOPBACK = "127.0.0.1"
 
 DASK_CONFIG: dict[str, Any] = {
-    # Dask's watch over itself takes a tenth of a core from each process.
+    # Dask's profiling and monitoring take a tenth of a core from each process.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "2s",
@@ -40,7 +40,7 @@ DASK_CONFIG: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Connection:
-    """Whoever holds ``key`` can run code as the campaign's owner."""
+    """A scheduler's address and TLS keys. With ``key`` anyone can run code as the run's owner."""
 
     address: str
     certificate: str

@@ -1,4 +1,4 @@
-"""Fan-outs as Dask tasks."""
+"""The executor that maps a function over items as batched Dask tasks."""
 
 import asyncio
 import pickle
@@ -15,73 +15,73 @@ from distributed import Client, Future, KilledWorker
 from distributed.client import FutureCancelledError
 
 from stochupd.core.errors import InputError, RunError
+from stochupd.execution.batching import LONGEST_TASK_SECONDS, BatchSizer
 from stochupd.execution.executor import Done, run_item
-from stochupd.execution.pace import LONGEST_TASK_SECONDS, Pace
 from stochupd.execution.tasks import FUNCTIONS, KEPT_FUNCTIONS, run_batch
 
 #: The scheduler's event topic for the campaign's progress.
 PROGRESS_TOPIC = "stochupd"
-_LOOK_EVERY_SECONDS = 0.25
+_POLL_SECONDS = 0.25
 #: One task runs while the next is on its way.
 _TASKS_PER_WORKER = 2
 _RESUME = "Finished steps are saved: run the same command to resume."
 
 
-class Crew(Protocol):
-    """Whoever starts the workers and keeps them going."""
+class WorkerPool(Protocol):
+    """Starts the workers, and replaces those that are lost."""
 
-    #: How many workers are starting on this machine. The driver stands in until they are there.
-    expected_here: int
+    #: How many workers are starting on this machine. Until they connect, the driver runs items.
+    local_workers: int
 
-    def tend(self, connected: int) -> None:
-        """Replace lost workers. Raises ``RunError`` if there is no hope of any."""
+    def maintain(self, connected: int) -> None:
+        """Replace lost workers. Raises ``RunError`` if none can be started."""
 
 
 @dataclass
-class _Mapped:
+class _MappedFunction:
     """A function that has been mapped. Holding it keeps its ``id`` from being used again."""
 
     function: Callable[[Any], Any]
-    pace: Pace
+    sizer: BatchSizer
     token: str | None = None
 
 
 class DaskExecutor:
-    def __init__(self, client: Client, crew: Crew | None = None) -> None:
+    def __init__(self, client: Client, worker_pool: WorkerPool | None = None) -> None:
         self.dashboard: str | None = client.dashboard_link or None
         self.while_waiting: Callable[[], None] = lambda: None
         self._client = client
-        self._crew = crew
-        self._mapped: dict[int, _Mapped] = {}
-        self._paces: dict[str, Pace] = {}
+        self._worker_pool = worker_pool
+        self._mapped: dict[int, _MappedFunction] = {}
+        self._sizers: dict[str, BatchSizer] = {}
         self._workers = 0
-        self._looked_at = self._published_at = float("-inf")
+        self._polled_at = self._published_at = float("-inf")
 
     @property
     def workers(self) -> int:
-        if time.monotonic() - self._looked_at >= _LOOK_EVERY_SECONDS:
+        if time.monotonic() - self._polled_at >= _POLL_SECONDS:
             self._require_scheduler()
             self._workers = sum(self._client.nthreads().values())
-            if self._crew is not None:
-                self._crew.tend(self._workers)
-            self._looked_at = time.monotonic()
+            if self._worker_pool is not None:
+                self._worker_pool.maintain(self._workers)
+            self._polled_at = time.monotonic()
         return self._workers
 
     def map(
         self, function: Callable[[Any], Any], items: Sequence[Any], name: str
     ) -> Generator[tuple[int, Done], None, None]:
-        mapped = self._recall(function, name)
+        mapped = self._mapped_function(function, name)
         first = 0
-        while first < len(items) and self._stays_here(mapped.pace, len(items) - first):
+        while first < len(items) and self._runs_in_driver(mapped.sizer, len(items) - first):
             done = run_item(function, items[first])
-            mapped.pace.record(done.seconds)
+            mapped.sizer.record(done.seconds)
             yield first, done
             first += 1
         if first < len(items):
             yield from self._send(mapped, items, first, name)
 
     def publish(self, progress: Mapping[str, Any]) -> None:
-        if time.monotonic() - self._published_at >= _LOOK_EVERY_SECONDS:
+        if time.monotonic() - self._published_at >= _POLL_SECONDS:
             self._require_scheduler()
             self._published_at = time.monotonic()
             plain = {
@@ -91,7 +91,7 @@ class DaskExecutor:
             self._client.log_event(PROGRESS_TOPIC, plain)
 
     def release(self) -> None:
-        """Take the functions off a scheduler that goes on after the campaign."""
+        """Delete the pickled functions from a scheduler that outlives the campaign."""
         while self._mapped:
             self._forget_oldest()
 
@@ -99,14 +99,14 @@ class DaskExecutor:
         if self._client.status != "running":
             raise RunError(f"the connection to Dask's scheduler was lost. {_RESUME}")
 
-    def _recall(self, function: Callable[[Any], Any], name: str) -> _Mapped:
+    def _mapped_function(self, function: Callable[[Any], Any], name: str) -> _MappedFunction:
         mapped = self._mapped.pop(id(function), None)
         if mapped is None:
-            # Until it has been timed, a function is taken to cost what its namesake did.
-            namesake = self._paces.get(name, Pace())
-            mapped = _Mapped(function, Pace(namesake.seconds, namesake.size))
+            # Until it is timed, a function is assumed to cost as much as the last of its name.
+            previous = self._sizers.get(name, BatchSizer())
+            mapped = _MappedFunction(function, BatchSizer(previous.seconds, previous.size))
         self._mapped[id(function)] = mapped
-        self._paces[name] = mapped.pace
+        self._sizers[name] = mapped.sizer
         if len(self._mapped) > KEPT_FUNCTIONS:
             self._forget_oldest()
         return mapped
@@ -117,17 +117,21 @@ class DaskExecutor:
             with suppress(OSError):
                 self._client.set_metadata([FUNCTIONS, token], None)
 
-    def _stays_here(self, pace: Pace, items: int) -> bool:
+    def _runs_in_driver(self, sizer: BatchSizer, items: int) -> bool:
         workers = self.workers
-        if workers == 0 and self._crew is not None and (starting := self._crew.expected_here):
-            if pace.seconds is None:
+        if (
+            workers == 0
+            and self._worker_pool is not None
+            and (starting := self._worker_pool.local_workers)
+        ):
+            if sizer.seconds is None:
                 # The item may take hours, so it has to be a small share of the work, or all of it.
                 return items == 1 or items >= 4 * starting
-            if pace.seconds < LONGEST_TASK_SECONDS / 2:
+            if sizer.seconds < LONGEST_TASK_SECONDS / 2:
                 return True
-        return not pace.worth_sending(items, workers)
+        return not sizer.worth_sending(items, workers)
 
-    def _token(self, mapped: _Mapped) -> str:
+    def _token(self, mapped: _MappedFunction) -> str:
         if mapped.token is None:
             try:
                 pickled = cloudpickle.dumps(mapped.function)
@@ -142,34 +146,34 @@ class DaskExecutor:
         return mapped.token
 
     def _send(
-        self, mapped: _Mapped, items: Sequence[Any], first: int, name: str
+        self, mapped: _MappedFunction, items: Sequence[Any], first: int, name: str
     ) -> Generator[tuple[int, Done], None, None]:
-        pace = mapped.pace
-        flight = _Flight(self._client, name, self._token(mapped))
-        even = pace.parts(len(items) - first, self.workers)
+        sizer = mapped.sizer
+        pending = _PendingTasks(self._client, name, self._token(mapped))
+        even = sizer.parts(len(items) - first, self.workers)
         try:
-            while first < len(items) or flight.tasks:
+            while first < len(items) or pending.tasks:
                 workers = self.workers
-                room = _TASKS_PER_WORKER * max(workers, 1) - len(flight.tasks)
+                room = _TASKS_PER_WORKER * max(workers, 1) - len(pending.tasks)
                 batches: dict[int, bytes] = {}
                 while first < len(items) and len(batches) < room:
-                    size = even or pace.batch(len(items) - first, workers)
+                    size = even or sizer.batch(len(items) - first, workers)
                     batches[first] = cloudpickle.dumps(items[first : first + size])
                     first += size
-                flight.submit(batches)
-                arrivals = flight.arrivals(_LOOK_EVERY_SECONDS)
-                if not arrivals:
+                pending.submit(batches)
+                completed = pending.completed(_POLL_SECONDS)
+                if not completed:
                     self.while_waiting()
-                for start, results, traffic in arrivals:
+                for start, results, traffic in completed:
                     seconds = sum(done.seconds for done in results)
-                    pace.record(seconds / len(results), traffic / len(results))
+                    sizer.record(seconds / len(results), traffic / len(results))
                     yield from enumerate(results, start)
         finally:
-            flight.abandon()
+            pending.cancel()
 
 
-class _Flight:
-    """The tasks of one fan-out that are on their way, by the index of their first item."""
+class _PendingTasks:
+    """The submitted, unfinished tasks of one ``map``, by the index of their first item."""
 
     def __init__(self, client: Client, name: str, token: str) -> None:
         self.tasks: dict[int, tuple[Future, int]] = {}
@@ -196,7 +200,7 @@ class _Flight:
         except (Exception, asyncio.CancelledError) as error:
             self._arrived.put((start, error))
 
-    def arrivals(self, timeout: float) -> list[tuple[int, list[Done], int]]:
+    def completed(self, timeout: float) -> list[tuple[int, list[Done], int]]:
         """The finished tasks: first index, results, and the bytes that went there and back."""
         found: list[tuple[int, list[Done], int]] = []
         with suppress(Empty):
@@ -215,14 +219,14 @@ class _Flight:
     def _explained(self, error: BaseException) -> BaseException:
         if isinstance(error, KilledWorker):
             return RunError(
-                f"worker after worker died on the same task of '{self._name}': the model crashes "
+                f"several workers died on the same task of '{self._name}': the model crashes "
                 f"its process, or runs out of memory or of wall time. {_RESUME}"
             )
         if isinstance(error, FutureCancelledError | asyncio.CancelledError):
             return RunError(f"Dask's scheduler dropped the tasks '{self._name}'. {_RESUME}")
         return error
 
-    def abandon(self) -> None:
+    def cancel(self) -> None:
         if self.tasks and self._client.status == "running":
             with suppress(OSError):
                 self._client.cancel([future for future, _ in self.tasks.values()])

@@ -1,4 +1,4 @@
-"""What a method may ask of the place where its tasks run."""
+"""The executor protocol, and the executor that runs in the calling process."""
 
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence

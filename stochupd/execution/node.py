@@ -9,6 +9,7 @@ import faulthandler
 import gc
 import json
 import logging
+import math
 import multiprocessing
 import os
 import socket
@@ -35,7 +36,7 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-#: The exit status of a worker that did not get as far as the scheduler.
+#: The exit status of a worker that could not connect to the scheduler.
 _CANNOT_JOIN = 75
 _CONNECT_SECONDS = 60
 
@@ -67,12 +68,13 @@ def supervise(
     running: list[BaseProcess] = []
     numbers = count()
     reached = False
-    while running or retire_at is None or time.time() < retire_at:
-        if len(running) < processes and (retire_at is None or time.time() < retire_at):
-            if (obstacle := _obstacle(connection)) is not None:
-                if reached and isinstance(obstacle, ConnectionRefusedError):
+    deadline = math.inf if retire_at is None else retire_at
+    while running or time.time() < deadline:
+        if len(running) < processes and time.time() < deadline:
+            if (error := _connection_error(connection)) is not None:
+                if reached and isinstance(error, ConnectionRefusedError):
                     return "scheduler gone"
-                _complain(label, connection, obstacle)
+                _log_cannot_join(label, connection, error)
                 return "no scheduler"
             reached = True
             for _ in range(processes - len(running)):
@@ -88,7 +90,7 @@ def supervise(
     return "retired"
 
 
-def _obstacle(connection: Connection) -> OSError | None:
+def _connection_error(connection: Connection) -> OSError | None:
     """Why the scheduler's port cannot be reached. Dask would keep trying, and not say."""
     place = urlsplit(connection.address)
     try:
@@ -98,7 +100,7 @@ def _obstacle(connection: Connection) -> OSError | None:
     return None
 
 
-def _complain(name: str, connection: Connection, cause: BaseException) -> None:
+def _log_cannot_join(name: str, connection: Connection, cause: BaseException) -> None:
     print(f"{name} cannot join {connection.address}: {cause}", file=sys.stderr, flush=True)
 
 
@@ -137,7 +139,7 @@ async def _serve(connection: Connection, name: str, retire_at: float | None) -> 
             lifetime=None if retire_at is None else max(retire_at - time.time(), 1.0),
         )
     except Exception as error:
-        _complain(name, connection, error.__cause__ or error)
+        _log_cannot_join(name, connection, error.__cause__ or error)
         end_process_tree(_CANNOT_JOIN)
     # Closing in full would wait for the running task, whose result nobody can take any more.
     while worker.status not in (Status.closing, Status.closed, Status.failed):
@@ -151,12 +153,12 @@ def serve_driver(processes: int, label: str, modules: list[str]) -> NoReturn:
     The connection comes as the one line of that input, so its key is in no file or argument.
     """
     lines: SimpleQueue[bytes] = SimpleQueue()
-    lifeline = os.dup(0)
+    pipe = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
     def listen() -> None:
         received = b""
-        while chunk := os.read(lifeline, 1 << 16):
+        while chunk := os.read(pipe, 1 << 16):
             received += chunk
             if received.endswith(b"\n"):
                 lines.put(received)

@@ -17,12 +17,12 @@ from stochupd.execution.dashboard import add_campaign_page, link_campaign_page
 #: Dask takes any free port if this one is in use.
 DASHBOARD_ADDRESS = f"{LOOPBACK}:8787"
 _CLOSE_SECONDS = 10
-#: Dask holds messages back for up to 10 ms, to send them together. That is half a round trip.
-_HOLD_BACK_SECONDS = 0.001
+#: Dask's BatchedSend delays messages by up to 10 ms, which is half a round trip.
+_BATCHED_SEND_SECONDS = 0.001
 
 
-class Roll(SchedulerPlugin):
-    """Who has joined the scheduler, and what they have done. Workers are named NODE/GROUP/N."""
+class WorkerTracker(SchedulerPlugin):
+    """Records the workers that connect, named NODE/GROUP/N, and the tasks done on each node."""
 
     def __init__(self) -> None:
         #: NODE/GROUP of each worker that has ever connected.
@@ -34,7 +34,7 @@ class Roll(SchedulerPlugin):
         name = str(scheduler.workers[worker].name)
         self.joined.add(name.rpartition("/")[0])
         self._nodes[worker] = name.partition("/")[0]
-        scheduler.stream_comms[worker].interval = _HOLD_BACK_SECONDS
+        scheduler.stream_comms[worker].interval = _BATCHED_SEND_SECONDS
 
     def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
         if finish == "memory" and (node := self._nodes.get(details.get("worker", ""))):
@@ -46,10 +46,10 @@ class Roll(SchedulerPlugin):
 
 
 @dataclass(frozen=True)
-class Served:
+class RunningCluster:
     cluster: Any
     client: Client
-    roll: Roll
+    tracker: WorkerTracker
 
     def connection(self, *, interface: str | None, on_loopback: bool = False) -> Connection:
         keys = self.cluster.security.tls_ca_file, self.cluster.security.tls_worker_key
@@ -58,7 +58,7 @@ class Served:
 
 @contextmanager
 def _silenced(*names: str) -> Iterator[None]:
-    """Lost workers are routine here, and real trouble reaches the driver as an exception."""
+    """Turn these loggers off: lost workers are routine, and errors reach the driver anyway."""
     levels = {logger: logger.level for logger in map(logging.getLogger, names)}
     for logger in levels:
         logger.setLevel(logging.CRITICAL + 1)
@@ -70,12 +70,12 @@ def _silenced(*names: str) -> Iterator[None]:
 
 
 def _close(server: Client | SpecCluster) -> None:
-    with suppress(OSError):  # A slow goodbye must not undo a finished campaign.
+    with suppress(OSError):  # A timeout on closing must not fail a finished campaign.
         server.close(timeout=_CLOSE_SECONDS)
 
 
 @contextmanager
-def serving(build: Callable[[Security], SpecCluster]) -> Iterator[Served]:
+def start_cluster(build: Callable[[Security], SpecCluster]) -> Iterator[RunningCluster]:
     """The cluster that ``build`` makes with new keys, and a client of it."""
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(DASK_CONFIG))
@@ -88,15 +88,15 @@ def serving(build: Callable[[Security], SpecCluster]) -> Iterator[Served]:
             cluster: Any = build(Security.temporary())
         stack.callback(_close, cluster)
         link_campaign_page(cluster.scheduler)
-        cluster.scheduler.add_plugin(roll := Roll(), name="stochupd-roll")
+        cluster.scheduler.add_plugin(tracker := WorkerTracker(), name="stochupd-tracker")
         client = Client(cluster, set_as_default=False, direct_to_workers=True)
         stack.callback(_close, client)
         assert client.scheduler_comm is not None
-        client.scheduler_comm.interval = _HOLD_BACK_SECONDS
-        yield Served(cluster, client, roll)
+        client.scheduler_comm.interval = _BATCHED_SEND_SECONDS
+        yield RunningCluster(cluster, client, tracker)
 
 
-def bare_cluster(host: str, security: Security) -> LocalCluster:
+def cluster_without_workers(host: str, security: Security) -> LocalCluster:
     """A scheduler on ``host`` that waits for workers."""
     return LocalCluster(
         n_workers=0,

@@ -12,7 +12,7 @@ from stochupd.execution.executor import Executor, InProcess
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.slurm.commands import require_slurm
 from stochupd.execution.slurm.record import job_folder
-from stochupd.execution.worker_pool import Post, supervised_executor
+from stochupd.execution.worker_pool import NodeSpec, supervised_executor
 
 
 def start_executor(
@@ -34,7 +34,9 @@ def start_executor(
         workers = available_cores() if cluster.workers is None else cluster.workers
     if not 0 <= workers <= MAX_WORKERS:
         raise InputError(f"workers: give a number from 0 to {MAX_WORKERS}, not {workers}.")
-    return supervised_executor([Post("local", workers)]) if workers else nullcontext(InProcess())
+    return (
+        supervised_executor([NodeSpec("local", workers)]) if workers else nullcontext(InProcess())
+    )
 
 
 def available_cores() -> int:

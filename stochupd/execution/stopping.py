@@ -13,7 +13,7 @@ from typing import NoReturn
 from stochupd.core.errors import InputError, RunError
 from stochupd.execution.slurm.commands import SlurmError, call, own_job
 from stochupd.execution.slurm.record import JobRecord, job_folder
-from stochupd.execution.worker_pool import say
+from stochupd.execution.worker_pool import log_line
 from stochupd.io.store.reader import WORK_FOLDER
 from stochupd.io.store.writer import writing
 
@@ -38,7 +38,7 @@ def stopping_on_signals(store: Path) -> Iterator[None]:
 
     def stop(number: int, _: FrameType | None) -> None:
         nonlocal stopping
-        # SLURM signals every process of a job, more than once. Only the user may cut a stop short.
+        # SLURM signals every process of a job, more than once. Only Ctrl-C interrupts a stop.
         if not stopping or number == signal.SIGINT:
             stopping = True
             raise _Signalled(number)
@@ -82,7 +82,7 @@ def _requeue(job: str, store: Path, started: float) -> NoReturn:
     with suppress(InputError), writing(store) as writer:
         if writer.attributes["status"] == "running":
             writer.update(status="queued")
-    say(f"The time limit is near. The work is saved, and job {job} goes back into the queue.")
+    log_line(f"The time limit is near. The work is saved, and job {job} goes back into the queue.")
     # SLURM sends the job SIGTERM at once, and scontrol, which inherits this, must outlast it.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     try:

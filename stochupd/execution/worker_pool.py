@@ -25,18 +25,18 @@ _PROGRAM = (
     "import json, sys; sys.path[:], *arguments = json.loads(sys.argv[1]); "
     "from stochupd.execution.node import serve_driver; serve_driver(*arguments)"
 )
-_STARTS_IN_VAIN = 3
+_MOST_FAILED_STARTS = 3
 _STOP_SECONDS = 5
 
 
-def say(news: str) -> None:
-    """A line in the driver's log."""
+def log_line(message: str) -> None:
+    """Write a line with the time to the driver's log, which is standard error."""
     with suppress(OSError):
-        print(f"{time.strftime('%H:%M:%S')} {news}", file=sys.stderr, flush=True)
+        print(f"{time.strftime('%H:%M:%S')} {message}", file=sys.stderr, flush=True)
 
 
-class Post(NamedTuple):
-    """Where a supervisor runs, how many workers it keeps, and the command that takes it there."""
+class NodeSpec(NamedTuple):
+    """A supervisor's node, its number of workers, and its launcher (srun, or none if local)."""
 
     node: str
     workers: int
@@ -44,50 +44,52 @@ class Post(NamedTuple):
 
 
 class _Supervisor:
-    def __init__(self, post: Post, number: int = 0, starts_in_vain: int = 0) -> None:
-        self.post, self.number, self.starts_in_vain = post, number, starts_in_vain
-        self.label = f"{post.node}/{number}"
+    def __init__(self, spec: NodeSpec, number: int = 0, failed_starts: int = 0) -> None:
+        self.spec, self.number, self.failed_starts = spec, number, failed_starts
+        self.label = f"{spec.node}/{number}"
         self.started = time.monotonic()
-        arguments = [list(map(str, sys.path)), post.workers, self.label, modules_for_workers()]
+        arguments = [list(map(str, sys.path)), spec.workers, self.label, modules_for_workers()]
         self.process = subprocess.Popen(
-            [*post.launcher, sys.executable, "-P", "-c", _PROGRAM, json.dumps(arguments)],
+            [*spec.launcher, sys.executable, "-P", "-c", _PROGRAM, json.dumps(arguments)],
             stdin=subprocess.PIPE,
             bufsize=0,
             start_new_session=True,  # Ctrl-C is for the driver alone.
         )
         assert self.process.stdin is not None
-        self.lifeline = self.process.stdin
+        self.pipe = self.process.stdin
 
-    def tell(self, line: bytes) -> None:
-        with suppress(BrokenPipeError):  # One that has died is replaced soon enough.
-            self.lifeline.write(line)
+    def send(self, line: bytes) -> None:
+        with suppress(BrokenPipeError):  # ``maintain`` replaces a supervisor that has died.
+            self.pipe.write(line)
 
 
-class SupervisedCrew:
-    def __init__(self, posts: Sequence[Post], connect_timeout: float | None) -> None:
-        self.expected_here = sum(post.workers for post in posts if not post.launcher)
+class SupervisedWorkerPool:
+    """Workers under a supervisor on each node. A supervisor that ends is restarted."""
+
+    def __init__(self, specs: Sequence[NodeSpec], connect_timeout: float | None) -> None:
+        self.local_workers = sum(spec.workers for spec in specs if not spec.launcher)
         self._connect_timeout = connect_timeout
         self._line = b""
         self._address = ""
         self._joined: Container[str] = ()
-        self._supervisors = [_Supervisor(post) for post in posts]
+        self._supervisors = [_Supervisor(spec) for spec in specs]
 
     def connect(self, connection: Connection, joined: Container[str]) -> None:
         """``joined`` holds the label of each supervisor that has had a worker connect."""
         self._line, self._address, self._joined = connection.to_line(), connection.address, joined
         for supervisor in self._supervisors:
-            supervisor.tell(self._line)
+            supervisor.send(self._line)
 
-    def tend(self, connected: int) -> None:
+    def maintain(self, connected: int) -> None:
         for old in [one for one in self._supervisors if one.process.poll() is not None]:
-            old.lifeline.close()
+            old.pipe.close()
             self._supervisors.remove(old)
-            in_vain = 0 if old.label in self._joined else old.starts_in_vain + 1
-            if in_vain < _STARTS_IN_VAIN:
-                self._supervisors.append(new := _Supervisor(old.post, old.number + 1, in_vain))
-                new.tell(self._line)
+            failed = 0 if old.label in self._joined else old.failed_starts + 1
+            if failed < _MOST_FAILED_STARTS:
+                self._supervisors.append(new := _Supervisor(old.spec, old.number + 1, failed))
+                new.send(self._line)
             else:
-                say(f"The workers on {old.post.node} do not start, and are given up.")
+                log_line(f"The workers on {old.spec.node} do not start, and are not tried again.")
         if not self._supervisors:
             raise self._diagnosis("the workers end without connecting")
         limit = self._connect_timeout
@@ -98,7 +100,7 @@ class SupervisedCrew:
             raise self._diagnosis(f"the workers have run for {limit:g} s without connecting")
 
     def _diagnosis(self, finding: str) -> RunError:
-        advice = "--workers 0 runs without them." if self.expected_here else NEVER_CONNECTED_ADVICE
+        advice = "--workers 0 runs without them." if self.local_workers else NEVER_CONNECTED_ADVICE
         return RunError(
             f"{finding} to the scheduler at {self._address}. Their messages, if any, are above. "
             f"{advice}"
@@ -106,7 +108,7 @@ class SupervisedCrew:
 
     def close(self) -> None:
         for supervisor in self._supervisors:
-            supervisor.lifeline.close()
+            supervisor.pipe.close()
         deadline = time.monotonic() + _STOP_SECONDS
         for supervisor in self._supervisors:
             try:
@@ -118,25 +120,25 @@ class SupervisedCrew:
 
 @contextmanager
 def supervised_executor(
-    posts: Sequence[Post],
+    specs: Sequence[NodeSpec],
     *,
     host: str = LOOPBACK,
     interface: str | None = None,
     connect_timeout: float | None = None,
 ) -> Iterator[Executor]:
-    """An executor whose scheduler listens on ``host``, with workers at ``posts``."""
-    with closing(SupervisedCrew(posts, connect_timeout)) as crew:
+    """An executor whose scheduler listens on ``host``, with workers at ``specs``."""
+    with closing(SupervisedWorkerPool(specs, connect_timeout)) as worker_pool:
         # Imported only now, while the supervisors do the same on other cores.
         from stochupd.execution.dask_executor import DaskExecutor
-        from stochupd.execution.scheduler import bare_cluster, serving
+        from stochupd.execution.scheduler import cluster_without_workers, start_cluster
 
-        # The workers go before the scheduler, which would otherwise wait for their tasks.
-        with serving(partial(bare_cluster, host)) as served, closing(crew):
-            local = crew.expected_here > 0
-            connection = served.connection(interface=interface, on_loopback=local)
-            crew.connect(connection, served.roll.joined)
+        # The workers stop before the scheduler, which would otherwise wait for their tasks.
+        with start_cluster(partial(cluster_without_workers, host)) as running, closing(worker_pool):
+            local = worker_pool.local_workers > 0
+            connection = running.connection(interface=interface, on_loopback=local)
+            worker_pool.connect(connection, running.tracker.joined)
             try:
-                yield DaskExecutor(served.client, crew)
+                yield DaskExecutor(running.client, worker_pool)
             finally:
                 if not local:
-                    say(served.roll.describe())
+                    log_line(running.tracker.describe())

@@ -36,7 +36,7 @@ def drawings(store: StoreView) -> dict[str, Drawing]:
 
 
 def picture(store: StoreView, title: str, drawing: Drawing) -> Picture:
-    """The figure as SVG, or the error that it raised, as when a running campaign replaces a group."""
+    """The figure as SVG, or its error, as when a running campaign replaces a group."""
     file = io.BytesIO()
     try:
         with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():

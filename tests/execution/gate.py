@@ -54,5 +54,5 @@ def dask_setup(_):
 
     tasks.run_item = run_item
     # As for a slow model: everything is sent, an item to a task.
-    dask_executor.DaskExecutor._stays_here = lambda *_: False
-    dask_executor.Pace.batch = dask_executor.Pace.parts = lambda *_: 1
+    dask_executor.DaskExecutor._runs_in_driver = lambda *_: False
+    dask_executor.BatchSizer.batch = dask_executor.BatchSizer.parts = lambda *_: 1

@@ -126,9 +126,9 @@ def test_worker_jobs_lose_nothing_to_any_fault(bridge, gate, store, command):
     command(*submit)
     workers = work_on_both_nodes(gate)
 
-    [ticket] = job_folder(store).glob("*.key")
-    assert stat.S_IMODE(ticket.stat().st_mode) == 0o600
-    assert_needs_the_key(json.loads(ticket.read_text())["connection"]["address"])
+    [key_file] = job_folder(store).glob("*.key")
+    assert stat.S_IMODE(key_file.stat().st_mode) == 0o600
+    assert_needs_the_key(json.loads(key_file.read_text())["connection"]["address"])
     driver = read_progress(store)["writer"]["pid"]
     assert all(host.startswith("127.") for host in listening_hosts(driver, *workers))
     status = command("status", store).stdout

@@ -1,1 +1,1 @@
-"""Campaigns on SLURM: batch scripts, the record of a store's jobs, and the two kinds of crew."""
+"""Campaigns on SLURM: batch scripts, the record of a store's jobs, and the two worker pools."""

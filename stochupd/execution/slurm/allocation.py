@@ -16,7 +16,7 @@ from stochupd.execution.executor import Executor
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.slurm.commands import call, own_job
 from stochupd.execution.slurm.record import JobRecord
-from stochupd.execution.worker_pool import Post, say, supervised_executor
+from stochupd.execution.worker_pool import NodeSpec, log_line, supervised_executor
 
 
 def cores_by_node(compressed: str) -> list[int]:
@@ -25,11 +25,11 @@ def cores_by_node(compressed: str) -> list[int]:
     return [int(cores) for cores, repeats in groups for _ in range(int(repeats or 1))]
 
 
-def _post(node: str, cores: int) -> Post:
+def _node_spec(node: str, cores: int) -> NodeSpec:
     step = ("--nodes=1", "--ntasks=1", f"--nodelist={node}", f"--cpus-per-task={cores}")
     # --export: a job that was submitted with --export=NONE would hand that on, and lose its set-up.
     options = ("--job-name=workers", "--overlap", "--export=ALL", "--mpi=none", "--quiet")
-    return Post(node, cores, ("srun", *step, *options))
+    return NodeSpec(node, cores, ("srun", *step, *options))
 
 
 @contextmanager
@@ -42,9 +42,9 @@ def allocation_executor(settings: ClusterTable, folder: Path) -> Iterator[Execut
     JobRecord.read(folder).taken_over(None)
     nodes = call("scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]).split()
     cores = cores_by_node(os.environ["SLURM_JOB_CPUS_PER_NODE"])
-    say(f"Starting {sum(cores)} workers on {os.environ['SLURM_JOB_NODELIST']}.")
+    log_line(f"Starting {sum(cores)} workers on {os.environ['SLURM_JOB_NODELIST']}.")
     with supervised_executor(
-        list(map(_post, nodes, cores)),
+        list(map(_node_spec, nodes, cores)),
         host=own_host(settings.interface),
         interface=settings.interface,
         connect_timeout=settings.connect_timeout,

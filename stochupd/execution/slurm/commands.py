@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _ANSWER_SECONDS = 120
 _SIGNS_OF_AN_OUTAGE = ("contact slurm controller", "timed out")
 #: By default SLURM takes a job that exceeds a limit, and lets it wait for ever with such a reason.
-_HOPELESS = re.compile(
+_PERMANENT_REASONS = re.compile(
     r"Partition(Config|NodeLimit|TimeLimit)|BadConstraints|Invalid(Account|QOS)|\w+Max\w+PerJob\w*"
 )
 
@@ -25,7 +25,9 @@ class SlurmError(RunError):
     """A SLURM command failed. The message is SLURM's own."""
 
 
-class Job(NamedTuple):
+class SlurmJob(NamedTuple):
+    """A row of ``squeue``."""
+
     id: str
     state: str
     #: As SLURM writes it.
@@ -40,9 +42,9 @@ class Job(NamedTuple):
         return self.state == "RUNNING"
 
     @property
-    def obstacle(self) -> str | None:
+    def blocked_by(self) -> str | None:
         """Why the job can never start, if that is so."""
-        if self.state == "PENDING" and _HOPELESS.fullmatch(self.reason):
+        if self.state == "PENDING" and _PERMANENT_REASONS.fullmatch(self.reason):
             return f"{self.reason}: it would wait for ever. Check walltime, cores and the account."
         return None
 
@@ -98,20 +100,20 @@ def sbatch(script: str, what: str, *options: str) -> str:
     submitted = answer.strip().splitlines()[-1].partition(";")[0]
     with suppress(SlurmError):
         for job in queued_jobs(os.getuid()):
-            if job.id == submitted and job.obstacle:
+            if job.id == submitted and job.blocked_by:
                 call("scancel", job.id)
-                raise rejection(what, job.obstacle)
+                raise rejection(what, job.blocked_by)
     return submitted
 
 
 def rejection(what: str, reason: str) -> InputError | RunError:
     if any(sign in reason for sign in _SIGNS_OF_AN_OUTAGE):
         return RunError(f"SLURM did not take {what}:\n{reason}\nTry again later.")
-    return InputError(f"SLURM rejected {what}:\n{reason}\nMend [cluster] or the site's profile.")
+    return InputError(f"SLURM rejected {what}:\n{reason}\nCorrect [cluster] or the site's profile.")
 
 
-def queued_jobs(user: int) -> list[Job]:
+def queued_jobs(user: int) -> list[SlurmJob]:
     """The jobs of ``user`` that have not ended, or whose processes are still being stopped."""
     listing = call("squeue", "--noheader", "--all", f"--user={user}", "--format=%A|%T|%L|%N|%r|%j")
-    rows = (line.split("|", len(Job._fields) - 1) for line in listing.splitlines())
-    return [Job(*row) for row in rows if len(row) == len(Job._fields)]
+    rows = (line.split("|", len(SlurmJob._fields) - 1) for line in listing.splitlines())
+    return [SlurmJob(*row) for row in rows if len(row) == len(SlurmJob._fields)]

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from stochupd.core.errors import InputError
-from stochupd.execution.slurm.commands import Job, SlurmError, call, own_job, queued_jobs
+from stochupd.execution.slurm.commands import SlurmError, SlurmJob, call, own_job, queued_jobs
 from stochupd.io.atomic import write_json
 
 _TAIL_BYTES = 1500
 
 
 class Jobs(NamedTuple):
-    driver: Job | None
-    workers: list[Job]
+    driver: SlurmJob | None
+    workers: list[SlurmJob]
 
 
 def job_folder(store: Path) -> Path:
@@ -82,8 +82,8 @@ class JobRecord:
         )
 
     @property
-    def ticket(self) -> Path:
-        """The file that lets this driver's workers in. It holds the key."""
+    def key_file(self) -> Path:
+        """The file from which worker jobs read the scheduler's address and TLS key."""
         return self.folder / f"{self.worker_name}.key"
 
     def jobs(self) -> Jobs:
@@ -95,11 +95,11 @@ class JobRecord:
     def end_workers(self) -> None:
         """Delete the key, and cancel the worker jobs, running or waiting."""
         if self.worker_name is not None:
-            self.ticket.unlink(missing_ok=True)
+            self.key_file.unlink(missing_ok=True)
             call("scancel", f"--user={self.user}", f"--name={self.worker_name}")
 
     def end_workers_if_possible(self) -> None:
-        """Workers that SLURM cannot be told to end do so themselves, for want of a scheduler."""
+        """Ignore a failure of scancel: workers also exit once their scheduler is gone."""
         with suppress(SlurmError):
             self.end_workers()
 

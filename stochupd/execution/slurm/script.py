@@ -62,8 +62,8 @@ def driver_script(cluster: ClusterTable, name: str, log: Path, arguments: Sequen
     return _script(cluster, name, options, directives, log, remarks, ["stochupd", *arguments])
 
 
-def worker_script(cluster: ClusterTable, name: str, folder: Path, ticket: Path) -> str:
-    """A job whose workers join the scheduler that ``ticket`` names."""
+def worker_script(cluster: ClusterTable, name: str, folder: Path, key_file: Path) -> str:
+    """A job whose workers join the scheduler that ``key_file`` names."""
     options: dict[str, object] = {
         "partition": cluster.partition,
         "ntasks": 1,
@@ -72,7 +72,7 @@ def worker_script(cluster: ClusterTable, name: str, folder: Path, ticket: Path) 
         "time": cluster.walltime,
         "no-requeue": True,  # The driver replaces lost jobs itself.
     }
-    module = ["stochupd.execution.slurm.worker_job", str(ticket)]
+    module = ["stochupd.execution.slurm.worker_job", str(key_file)]
     return _script(cluster, name, options, cluster.directives, worker_log(folder, "%j"), [], module)
 
 

@@ -1,4 +1,4 @@
-"""What a worker job runs: ``python -m stochupd.execution.slurm.worker_job TICKET``."""
+"""What a worker job runs: ``python -m stochupd.execution.slurm.worker_job KEY_FILE``."""
 
 import json
 import os
@@ -18,7 +18,7 @@ _LONGEST_MARGIN_SECONDS = 300
 
 
 def lifetime(seconds_left: float) -> float:
-    """Shortly before the time limit, and staggered, so that the jobs do not all end together."""
+    """Seconds until the workers retire: before the time limit, and staggered among the jobs."""
     margin = min(seconds_left / 10, _LONGEST_MARGIN_SECONDS)
     return seconds_left - random.uniform(margin / 2, margin)
 
@@ -32,26 +32,26 @@ def _retirement(record: JobRecord) -> float | None:
     return None
 
 
-def main(ticket: Path) -> None:
+def main(key_file: Path) -> None:
     try:
-        orders = json.loads(ticket.read_bytes())
+        setup = json.loads(key_file.read_bytes())
     except OSError as error:
         sys.exit(
-            f"{ticket}: {error.strerror}. The run has ended, or this node cannot see the file."
+            f"{key_file}: {error.strerror}. The run has ended, or this node cannot see the file."
         )
-    record = JobRecord.read(ticket.parent)
-    sys.path[:] = orders["path"]
-    prepare(orders["modules"])
+    record = JobRecord.read(key_file.parent)
+    sys.path[:] = setup["path"]
+    prepare(setup["modules"])
     label = f"{os.environ['SLURMD_NODENAME']}/{own_job()}"
-    connection = Connection(**orders["connection"])
-    ending = supervise(connection, orders["processes"], label, retire_at=_retirement(record))
+    connection = Connection(**setup["connection"])
+    ending = supervise(connection, setup["processes"], label, retire_at=_retirement(record))
     if ending == "retired":
         return
     with suppress(SlurmError):
         # A driver that was killed could not cancel the jobs that still wait, nor delete the key.
         driver = record.jobs().driver
         driver_ended = record.driver is not None and not (driver and driver.is_running)
-        if record.ticket == ticket and (ending == "scheduler gone" or driver_ended):
+        if record.key_file == key_file and (ending == "scheduler gone" or driver_ended):
             record.end_workers()
     end_process_tree(1)
 

@@ -21,12 +21,12 @@ from stochupd.core.errors import RunError
 from stochupd.execution.connection import Connection, modules_for_workers, own_host
 from stochupd.execution.dask_executor import DaskExecutor
 from stochupd.execution.executor import Executor
-from stochupd.execution.scheduler import DASHBOARD_ADDRESS, Roll, serving
+from stochupd.execution.scheduler import DASHBOARD_ADDRESS, WorkerTracker, start_cluster
 from stochupd.execution.settings import ClusterTable
-from stochupd.execution.slurm.commands import Job, SlurmError, call, rejection
+from stochupd.execution.slurm.commands import SlurmError, SlurmJob, call, rejection
 from stochupd.execution.slurm.record import JobRecord, log_tail
 from stochupd.execution.slurm.script import worker_log, worker_script
-from stochupd.execution.worker_pool import NEVER_CONNECTED_ADVICE, say
+from stochupd.execution.worker_pool import NEVER_CONNECTED_ADVICE, log_line
 
 # On import dask-jobqueue makes Ctrl-C exit the process, and outside the main thread that fails.
 with patch.object(signal, "signal"):
@@ -64,7 +64,7 @@ class _WorkerJob(SLURMJob):
             await ProcessInterface.start(self)
 
     async def close(self) -> None:
-        """The crew cancels all jobs in one call, by their name."""
+        """The worker pool cancels all jobs in one call, by their name."""
         await ProcessInterface.close(self)
 
 
@@ -76,7 +76,7 @@ class _JobCluster(SLURMCluster):
         return uuid.uuid4().hex
 
     def _get_worker_security(self, security: Security) -> None:
-        """The key goes to the workers in their ticket, and into no other file."""
+        """The key goes to the workers in ``JobRecord.key_file``, and into no other file."""
 
 
 def _jobqueue_cluster(
@@ -97,73 +97,79 @@ def _jobqueue_cluster(
     )
 
 
-class JobCrew:
-    expected_here = 0
+class JobWorkerPool:
+    """Workers in SLURM jobs of their own. A job that ends is replaced."""
+
+    local_workers = 0
 
     def __init__(
-        self, cluster: SLURMCluster, settings: ClusterTable, record: JobRecord, roll: Roll
+        self,
+        cluster: SLURMCluster,
+        settings: ClusterTable,
+        record: JobRecord,
+        tracker: WorkerTracker,
     ) -> None:
         self._cluster = cluster
         self._settings = settings
         self._record = record
-        self._roll = roll
+        self._tracker = tracker
         self._connected = self._announced = 0
         #: Jobs in a row that were refused, or that ran without connecting.
         self._failures = 0
         self._joined = 0
         self._pause = _SHORTEST_PAUSE_SECONDS
-        self._looked_at = self._submitted_at = time.monotonic()
-        say(f"Submitting {settings.jobs} worker jobs of {settings.cores} workers each.")
+        self._polled_at = self._submitted_at = time.monotonic()
+        log_line(f"Submitting {settings.jobs} worker jobs of {settings.cores} workers each.")
         cluster.scale(jobs=settings.jobs)
 
-    def tend(self, connected: int) -> None:
+    def maintain(self, connected: int) -> None:
         if connected < self._connected:
             self._pause = _SHORTEST_PAUSE_SECONDS
         self._connected = connected
-        if time.monotonic() - self._looked_at < self._pause:
+        if time.monotonic() - self._polled_at < self._pause:
             return
         self._pause = min(1.3 * self._pause, _LONGEST_PAUSE_SECONDS)
         wanted = self._settings.jobs * self._settings.cores
         if connected != self._announced:
             self._announced = connected
-            say(f"{connected} of {wanted} workers are connected.")
+            log_line(f"{connected} of {wanted} workers are connected.")
         if connected < wanted:
             with suppress(SlurmError):  # The workers go on while SLURM's controller restarts.
                 self._replace_lost_jobs()
-        self._looked_at = time.monotonic()
+        self._polled_at = time.monotonic()
 
     def _replace_lost_jobs(self) -> None:
         # Taken before the listing, in which a job that is submitted meanwhile would be missing.
         submitted = dict(self._cluster.workers)
         listed = {job.id: job for job in self._record.jobs().workers if job.state != "COMPLETING"}
-        joined = {label.rpartition("/")[2] for label in self._roll.joined.copy()}
+        joined = {label.rpartition("/")[2] for label in self._tracker.joined.copy()}
         if len(joined) > self._joined:
             self._joined, self._failures = len(joined), 0
         for name, job in submitted.items():
             if name not in self._cluster.worker_spec:
                 continue
             if job.refusal is not None:
-                self._note_refusal(job.refusal, hopeless=not listed and not joined)
+                self._note_refusal(job.refusal, fatal=not listed and not joined)
             elif job.job_id not in listed:
                 self._note_end(job.job_id, job.job_id in joined)
-            elif (obstacle := listed[job.job_id].obstacle) and not joined:
-                raise rejection("the worker jobs", obstacle)
+            elif (blocked_by := listed[job.job_id].blocked_by) and not joined:
+                raise rejection("the worker jobs", blocked_by)
             elif job.job_id in joined or not self._is_overdue(job, listed[job.job_id]):
                 continue
             del self._cluster.worker_spec[name]
         now = time.monotonic()
-        resting = (
+        backing_off = (
             self._failures >= _FAILURES_TO_GIVE_UP and now - self._submitted_at < _RETRY_SECONDS
         )
-        if len(self._cluster.worker_spec) < self._settings.jobs and not resting:
+        if len(self._cluster.worker_spec) < self._settings.jobs and not backing_off:
             self._cluster.scale(jobs=self._settings.jobs)
             self._submitted_at, self._pause = now, _SHORTEST_PAUSE_SECONDS
 
-    def _note_refusal(self, reason: str, *, hopeless: bool) -> None:
-        if hopeless:
+    def _note_refusal(self, reason: str, *, fatal: bool) -> None:
+        if fatal:
             raise rejection("the worker jobs", reason)
         self._failures += 1
-        say(f"SLURM did not take a worker job, which will be tried again: {reason}")
+        log_line(f"SLURM did not take a worker job, which will be tried again: {reason}")
 
     def _note_end(self, job: str, had_joined: bool) -> None:
         log = worker_log(self._record.folder, job)
@@ -171,10 +177,10 @@ class JobCrew:
             self._failures += 1
             if self._failures >= _FAILURES_TO_GIVE_UP and not self._connected:
                 raise self._diagnosis(f"{self._failures} worker jobs ended without connecting", log)
-        say(f"Worker job {job} has ended, and will be replaced.")
+        log_line(f"Worker job {job} has ended, and will be replaced.")
 
-    def _is_overdue(self, job: _WorkerJob, listed: Job) -> bool:
-        """Whether a job whose workers have not connected has had its time. It is then cancelled."""
+    def _is_overdue(self, job: _WorkerJob, listed: SlurmJob) -> bool:
+        """Whether a job has run for ``connect_timeout`` without connecting. If so, cancel it."""
         if not listed.is_running:
             job.running_since = None
             return False
@@ -189,7 +195,7 @@ class JobCrew:
             raise self._diagnosis(finding, worker_log(self._record.folder, listed.id))
         call("scancel", listed.id)
         self._failures += 1
-        say(f"The {finding}, and will be replaced.")
+        log_line(f"The {finding}, and will be replaced.")
         return True
 
     def _diagnosis(self, finding: str, log: Path) -> RunError:
@@ -201,31 +207,31 @@ class JobCrew:
         )
 
 
-def _write_ticket(ticket: Path, connection: Connection, processes: int) -> None:
-    orders = {
+def _write_key_file(key_file: Path, connection: Connection, processes: int) -> None:
+    setup = {
         "connection": asdict(connection),
         "processes": processes,
         "path": list(map(str, sys.path)),
         "modules": modules_for_workers(),
     }
-    with open(ticket, "x", opener=partial(os.open, mode=0o600)) as file:
-        json.dump(orders, file)
+    with open(key_file, "x", opener=partial(os.open, mode=0o600)) as file:
+        json.dump(setup, file)
 
 
 @contextmanager
 def jobs_executor(settings: ClusterTable, folder: Path) -> Iterator[Executor]:
     name = f"stochupd-worker-{uuid.uuid4().hex[:12]}"
     record = JobRecord.read(folder).taken_over(name)
-    script = worker_script(settings, name, folder, record.ticket)
+    script = worker_script(settings, name, folder, record.key_file)
     (folder / "worker.sbatch").write_text(script, encoding="utf-8")
     try:
-        with serving(partial(_jobqueue_cluster, settings, name, script)) as served:
-            connection = served.connection(interface=settings.interface)
-            _write_ticket(record.ticket, connection, settings.cores)
+        with start_cluster(partial(_jobqueue_cluster, settings, name, script)) as running:
+            connection = running.connection(interface=settings.interface)
+            _write_key_file(record.key_file, connection, settings.cores)
             try:
-                crew = JobCrew(served.cluster, settings, record, served.roll)
-                yield DaskExecutor(served.client, crew)
+                worker_pool = JobWorkerPool(running.cluster, settings, record, running.tracker)
+                yield DaskExecutor(running.client, worker_pool)
             finally:
-                say(served.roll.describe())
+                log_line(running.tracker.describe())
     finally:
         record.end_workers_if_possible()

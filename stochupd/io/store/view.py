@@ -40,7 +40,7 @@ class StoreView:
 
     @property
     def has_updated_outputs(self) -> bool:
-        """Whether the runs of the updated model are stored, with all that they are compared by."""
+        """Whether the updated model's runs are stored, and for "distribution" their features."""
         return self.has("posterior_predictive") and (
             self.has("features") or self.method != "distribution"
         )
@@ -56,7 +56,7 @@ class StoreView:
         return group in self.tree.children
 
     def require(self, name: str, origin: str) -> "xr.Dataset":
-        """The group ``name``, or an ``InputError`` that names ``origin``, the run that writes it."""
+        """The group ``name``. If missing, the error names ``origin``, the run that makes it."""
         if not self.has(name):
             raise InputError(
                 f"{self.path.name} (method {self.method}, {self.summary['status']}) has no group "

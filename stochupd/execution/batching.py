@@ -1,4 +1,4 @@
-"""The measured cost of a function's items, and what follows from it for Dask's tasks."""
+"""How many items go into one Dask task, from their measured time and size."""
 
 import math
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ _SHORTEST_TASK_SECONDS = 0.04
 #: Longer tasks gain nothing, and more is lost with a worker.
 LONGEST_TASK_SECONDS = 1.0
 _LARGEST_TASK_BYTES = 8 << 20
-#: The weight of all earlier measurements beside the newest.
-_MEMORY = 0.5
+#: The weight of the earlier measurements in the moving average of the seconds.
+_SMOOTHING = 0.5
 
 
 @dataclass
-class Pace:
-    """Recent seconds and bytes (there and back) for one item."""
+class BatchSizer:
+    """Chooses batch sizes from one item's recent ``seconds`` and ``size`` (bytes, both ways)."""
 
     seconds: float | None = None
     size: float = 0.0
@@ -24,7 +24,7 @@ class Pace:
     def record(self, seconds: float, size: float | None = None) -> None:
         # A fall counts at once, since a first call also pays for imports and compilation.
         known = seconds if self.seconds is None else min(self.seconds, 4 * seconds)
-        self.seconds = max(_MEMORY * known + (1 - _MEMORY) * seconds, 1e-7)
+        self.seconds = max(_SMOOTHING * known + (1 - _SMOOTHING) * seconds, 1e-7)
         if size is not None:
             self.size = size
 
@@ -33,7 +33,7 @@ class Pace:
         if self.seconds is None:
             return True
         total = items * self.seconds
-        # A lone worker saves no time, but whoever asks for one wants the work done there.
+        # One worker saves no time, but counts as two so that it is still given the work.
         sharing = min(items, max(workers, 2))
         return total - total / sharing > _ROUND_TRIP_SECONDS or total > LONGEST_TASK_SECONDS
 
