@@ -42,6 +42,7 @@ _UNITS = {
     for quantity, factors in _FACTORS.items()
     for spelling, factor in factors.items()
 }
+_MOTIONS = {"acc": "acceleration", "vel": "velocity", "disp": "displacement"}
 _RESPELLINGS = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
@@ -67,6 +68,12 @@ def find_unit(spelling: str) -> Unit | None:
 def quantity_of(spelling: str) -> str | None:
     unit = find_unit(spelling)
     return None if unit is None else unit.quantity
+
+
+def quantity_in(heading: str) -> str:
+    """Acceleration, velocity or displacement, whichever ``heading`` names first, or nothing."""
+    found = re.search(r"(?<![a-z])(acc|vel|disp)", heading.lower())
+    return _MOTIONS[found[1]] if found else ""
 
 
 def spellings(quantity: str) -> str:

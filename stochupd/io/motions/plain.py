@@ -7,11 +7,10 @@ import numpy as np
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.core.wording import listing
-from stochupd.io.motions.formats import quantity_in
 from stochupd.io.tables.clock import agreed_step, read_clock, time_column
 from stochupd.io.tables.table import NumericTable
 from stochupd.io.timing import UnevenTimes, time_step
-from stochupd.io.units import find_unit, quantity_of
+from stochupd.io.units import find_unit, quantity_in, quantity_of
 
 #: The value of ``column`` that reads all numbers, line after line.
 ALL = "all"

@@ -10,14 +10,13 @@ import numpy as np
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.core.wording import listing
+from stochupd.io.formats import Component, RecordFile, read_components
 from stochupd.io.kinds import Kind, kind_of
-from stochupd.io.motions.formats import Component, read_components
 from stochupd.io.motions.plain import PlainRecord
 from stochupd.io.tables import NumericTable, TableOptions, read_table
 from stochupd.io.tables.clock import agreed_step
 from stochupd.io.tables.delimited import text_table
 from stochupd.io.tables.table import fold
-from stochupd.io.text import read_lines
 from stochupd.io.units import STANDARD_GRAVITY, find_unit, quantity_of, spellings
 
 _MOTIONS = {"acceleration", "velocity", "displacement"}
@@ -39,11 +38,15 @@ class Motion:
 
 
 def read_source(path: Path, options: TableOptions) -> list[Component] | NumericTable:
-    """The components of a network's record, or else the table in the file."""
+    """The components of a file in a registered format, or else the table in the file."""
     if kind_of(path) is not Kind.TEXT:
         return read_table(path, options)
-    lines = read_lines(path)
-    return read_components(path, lines) or text_table(path, lines, options)
+    file = RecordFile(path)
+    if components := read_components(file):
+        return components
+    if file.text_error is not None:
+        raise file.text_error
+    return text_table(path, file.lines, options)
 
 
 def read_motion(

@@ -9,8 +9,8 @@ import numpy as np
 
 from stochupd.core.errors import InputError
 from stochupd.core.wording import listing
+from stochupd.io.formats import Component
 from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
-from stochupd.io.motions.formats import Component
 from stochupd.io.motions.reader import read_source
 from stochupd.io.tables import NumericTable, TableOptions
 from stochupd.io.tables.gridded import Block, read_block

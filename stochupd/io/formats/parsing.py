@@ -1,30 +1,56 @@
-"""A run of numbers whose length a header has announced."""
+"""What the text formats share: fields in a header, and the series of numbers after it."""
 
 import math
 import re
-from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
+from stochupd.io.formats import RecordFile
 from stochupd.io.tables.cells import parse, split_numbers
+
+#: A pattern that captures a number.
+NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?)"
+
+
+class RecordHeader:
+    """``count`` lines of a file from position ``start``, searched without regard to case."""
+
+    def __init__(self, file: RecordFile, start: int = 0, count: int = 150) -> None:
+        self._path, self._start = file.path, start
+        self.lines = file.lines[start : start + count]
+
+    def find(self, pattern: str) -> tuple[int, re.Match[str]] | None:
+        """The first match of ``pattern``, and the position of its line in the file."""
+        for position, line in enumerate(self.lines, self._start):
+            if match := re.search(pattern, line[:300].strip(), re.IGNORECASE):
+                return position, match
+        return None
+
+    def text(self, pattern: str) -> str:
+        """What ``pattern`` captures in its first match, or an empty string."""
+        found = self.find(pattern)
+        return "" if found is None else found[1][1].strip()
+
+    def positive(self, pattern: str, what: str) -> float:
+        """The positive number that ``pattern`` captures. ``what`` names it in the error."""
+        value = parse(self.text(pattern))
+        if value is None or not value > 0:
+            raise InputError(
+                f"{self._path}: the header has no valid {what}. Download the record again."
+            )
+        return value
 
 
 def read_series(
-    path: Path,
-    lines: Sequence[str],
-    start: int,
-    points: int,
-    *,
-    width: int | None = None,
-    surplus: float = 0,
+    file: RecordFile, start: int, points: int, *, width: int | None = None, surplus: float = 0
 ) -> Array:
-    """``points`` numbers from the line at ``start`` on, in fields of ``width`` or set apart.
+    """``points`` numbers from line position ``start`` on, in fields of ``width`` or between spaces.
 
     Up to ``surplus`` further numbers are kept. Zeros that fill the last line are dropped.
     """
+    path, lines = file.path, file.lines
     values: list[float] = []
     for position in range(start, len(lines)):
         numbers = _numbers(lines[position], width)
@@ -65,7 +91,7 @@ def _numbers(line: str, width: int | None) -> list[float | None]:
     return [parse(word) for word in split_numbers(line)]
 
 
-def _last_number_is_cut(lines: Sequence[str]) -> bool:
+def _last_number_is_cut(lines: list[str]) -> bool:
     """Whether the file stops inside its last number, going by the fixed format of the others."""
     if not lines[-1][-1:].strip():
         return False
