@@ -9,13 +9,13 @@ import numpy as np
 
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_FILE_BYTES
+from stochupd.io.arrays.variables import Variable, open_variables
 from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
 from stochupd.io.motions.plain import is_acceleration
 from stochupd.io.motions.reader import read_motion, read_source
 from stochupd.io.observations.sources import as_table, files_of_tests
 from stochupd.io.tables import NumericTable, TableOptions
 from stochupd.io.tables.clock import is_time_name, read_clock, time_column
-from stochupd.io.variables import Variable, open_variables
 
 #: Fewer numbers than this do not look like a record unless they come with their times.
 _SHORTEST_RECORD = 200

@@ -15,7 +15,7 @@ _TIME_NAMES = frozenset({"t", "time"})
 
 
 def _plain_numbers(file: Path) -> NumericTable | None:
-    """A file of nothing but numbers, in which no NaN may be mistaken for an empty cell."""
+    """The table of a file that holds only numbers and NaN, or None for any other file."""
     if not 0 < file.stat().st_size <= MAX_FILE_BYTES:
         return None
     try:

@@ -25,7 +25,7 @@ _BLOCK_ROWS = 50_000
 def write_csv(path: Path, names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Numbers keep all their digits. Text that looks like a formula gets an apostrophe."""
     with replacing(path) as file:
-        # Excel takes a file for UTF-8 only by its mark, which other programs would rather not see.
+        # Excel needs a byte-order mark to read UTF-8, but other programs may trip over one.
         encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"
         text = io.TextIOWrapper(file, encoding=encoding, newline="")
         writer = csv.writer(text, lineterminator="\n")

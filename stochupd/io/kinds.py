@@ -33,7 +33,7 @@ _SIGNATURES = {
 }
 #: The version and the byte order that end the header of a .mat file.
 _MAT_VERSIONS = {b"\0\x01IM": Kind.MAT, b"\x01\0MI": Kind.MAT, b"\0\x02IM": Kind.MAT_HDF5}
-_UNREAD = {
+_UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Office file. Save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
 }
@@ -47,7 +47,7 @@ def kind_of(path: Path) -> Kind:
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature):
             return kind
-    for signature, advice in _UNREAD.items():
+    for signature, advice in _UNSUPPORTED.items():
         if head.startswith(signature):
             raise InputError(f"{path} is {advice}.")
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):

@@ -1,4 +1,4 @@
-"""Bytes to text, whichever program saved them."""
+"""Reading files within the size limits, and decoding text of any encoding."""
 
 import codecs
 import re
@@ -10,7 +10,7 @@ from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_FILE_BYTES, MAX_STEPS
 
 # UTF-32 comes first, since its mark starts like that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -95,8 +95,8 @@ def to_ascii_forms(text: str) -> str:
 
 
 def encoding_of(raw: bytes) -> str:
-    """The encoding that ``raw`` marks or fits, or else the likeliest code page."""
-    for mark, encoding in _MARKS.items():
+    """The encoding by byte-order mark, else UTF-16 or UTF-8 if it fits, else a code page."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return encoding
     # In UTF-16 without a mark, every other byte of digits and Latin letters is zero.

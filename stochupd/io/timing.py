@@ -1,4 +1,4 @@
-"""The time step behind rounded time stamps, and changing a signal's step."""
+"""Recovering the time step from rounded time stamps, and resampling signals."""
 
 import math
 from collections.abc import Iterator
@@ -23,12 +23,13 @@ class UnevenTimes(ValueError):
 
 
 def time_step(times: Array) -> float:
-    """The simplest step that explains two or more stamps, allowing for their rounding."""
+    """The step with the fewest digits that fits ``times`` ``(n ≥ 2,)`` within their rounding."""
     elapsed, counts = times - times[0], np.arange(len(times))
     steps = np.diff(times)
     centred = counts - counts.mean()
     fitted = float(centred @ elapsed / (centred @ centred))
-    uneven = UnevenTimes(int(np.argmax(np.abs(steps - np.median(steps)))) + 1)
+    deviations = np.abs(steps - np.median(steps))
+    uneven = UnevenTimes(int(np.argmax(deviations)) + 1)
     if not 1e-100 < fitted < 1e100:
         raise uneven
     noise = 8 * float(np.spacing(np.abs(times).max()))
@@ -36,7 +37,7 @@ def time_step(times: Array) -> float:
     rounding = _last_digit(times) if scatter > noise else 0.0
     # Stamps as coarse as the step could hide a lost row, unless their steps differ all along.
     coarse = rounding > 0.45 * fitted
-    odd_steps = np.count_nonzero(np.abs(steps - np.median(steps)) > rounding / 2)
+    odd_steps = np.count_nonzero(deviations > rounding / 2)
     if coarse and odd_steps < max(5, len(steps) / 50):
         raise uneven
     for step in _simple_steps(fitted):
@@ -72,10 +73,10 @@ def same_step(first: float, second: float) -> bool:
 
 
 def resample(values: Array, dt: float, times: Array, new_dt: float, *, smooth: bool) -> Array:
-    """``values`` ``(..., time)``, ``dt`` apart from time zero, at ``times`` ``new_dt`` apart.
+    """Interpolate ``values`` ``(..., time)``, sampled every ``dt`` s from zero, at ``times``.
 
-    Going to a longer step, what it cannot hold is filtered out first, without a shift in phase.
-    Going to a shorter one, values are joined by straight lines, or by a spline if ``smooth``.
+    ``new_dt`` is the step of ``times``. If it is longer, a zero-phase anti-aliasing filter comes
+    first. If it is shorter, the interpolation is linear, or a quintic spline if ``smooth``.
     """
     from scipy.interpolate import make_interp_spline
 

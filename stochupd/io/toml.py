@@ -1,4 +1,4 @@
-"""TOML files as people save them, with advice on the usual slips."""
+"""Reading TOML in any encoding, with advice on common mistakes."""
 
 import re
 import tomllib
@@ -9,7 +9,7 @@ from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_CAMPAIGN_BYTES
 from stochupd.io.text import encoding_of, read_bytes, read_text
 
-#: Code pages that a few words cannot tell apart.
+#: Code pages that cannot be distinguished from a short text.
 _LOOK_ALIKE = {"gbk", "cp949", "cp950"}
 _QUOTED_OR_COMMENT = re.compile(r"""'[^']*'|"((?:[^"\\]|\\.)*)"|#.*""")
 
@@ -59,7 +59,7 @@ def _backslash_advice(text: str) -> str:
 
 
 def _advice(text: str, error: Exception) -> str:
-    """What to do about the usual slips, going by the line that the parser stopped at."""
+    """Advice on a common mistake in the line at which the parser stopped."""
     lines = text.rstrip().split("\n")
     at = re.search(r"at line (\d+)", str(error))
     line = lines[min(int(at[1]), len(lines)) - 1 if at else -1].strip()[:200]

@@ -11,7 +11,7 @@ from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_MATRIX_ENTRIES, MAX_PARAMETERS
 from stochupd.core.table import InputPath, ParameterName, Table, resolve_path
-from stochupd.io.matrices import MatrixFile
+from stochupd.io.arrays.matrices import MatrixFile
 from stochupd.models.simulator import Simulator
 from stochupd.models.structures.definiteness import check_structure
 from stochupd.models.structures.linear import LinearStructure, Substructures

@@ -16,7 +16,7 @@ from stochupd.io.units import find_unit, quantity_in, quantity_of
 ALL = "all"
 #: With fewer values to a line, they might be the components of one instrument.
 _SURELY_WRAPPED = 4
-_ROWS_TO_JUDGE = 30
+_MIN_ROWS_TO_INFER = 30
 _STATED_UNITS = re.compile(r"\bunits?(?: of|\s{0,9}[=:,;\t])\s{0,9}[(\[]?([^\s,;()\[\]]+)", re.I)
 
 
@@ -66,7 +66,7 @@ class PlainRecord:
         self.layout = f"column {position + 1}" + (
             "" if times is None else f", times in {times + 1}"
         )
-        if not any(table.names) and self.values[0] == len(self.values) - 1 > _ROWS_TO_JUDGE:
+        if not any(table.names) and self.values[0] == len(self.values) - 1 > _MIN_ROWS_TO_INFER:
             raise InputError(
                 f"{table.path}, {table.place(0)}: {self.values[0]:g} may be a value, or the number "
                 "of values that follow. If it is their number, set skip_lines (--skip-lines)."
@@ -117,13 +117,13 @@ def _wrapped_pairs(table: NumericTable) -> tuple[Array, float] | None:
 
 
 def _is_wrapped(table: NumericTable) -> bool:
-    """Whether the lines are plainly pieces of one series, and not rows of several."""
+    """Whether the lines are consecutive pieces of one series, and not rows of several."""
     values = table.values[:-1]
     if table.lines is None:
         return len(table.values) == 1
     if len(table.names) < _SURELY_WRAPPED or any(table.units):
         return False
-    if len(values) < _ROWS_TO_JUDGE or np.isnan(values).any():
+    if len(values) < _MIN_ROWS_TO_INFER or np.isnan(values).any():
         return not any(table.names) or table.lacking > 0
     # In one series, a line's end is next to the following line's start. In several, each value is
     # next to the one below it, and the columns need not be alike.

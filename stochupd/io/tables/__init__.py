@@ -3,7 +3,10 @@
 from pathlib import Path
 
 from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
+from stochupd.io.tables.delimited import text_table
+from stochupd.io.tables.gridded import gridded_table
 from stochupd.io.tables.table import NumericTable, TableOptions
+from stochupd.io.text import read_lines
 
 
 def read_table(path: Path, options: TableOptions | None = None) -> NumericTable:
@@ -14,10 +17,5 @@ def read_table(path: Path, options: TableOptions | None = None) -> NumericTable:
 
         return workbook_table(path, options)
     if kind in ARRAY_KINDS | DATASET_KINDS:
-        from stochupd.io.tables.gridded import gridded_table
-
         return gridded_table(path, options.variable)
-    from stochupd.io.tables.delimited import text_table
-    from stochupd.io.text import read_lines
-
     return text_table(path, read_lines(path), options)

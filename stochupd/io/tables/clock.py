@@ -27,6 +27,8 @@ _AGREEMENT = 2e-3
 
 @dataclass(frozen=True)
 class Clock:
+    """A table's time axis. ``dt`` is in s, or None if neither the file nor the user gives it."""
+
     dt: float | None
     #: The position of the column of times, and the first of them in s.
     column: int | None = None
@@ -63,7 +65,7 @@ def _rises(table: NumericTable, position: int) -> bool:
 
 
 def read_clock(table: NumericTable, dt: float | None, taken: Collection[int] = ()) -> Clock:
-    """The table's step, which must agree with a ``dt`` from the user. None if nobody gives it."""
+    """The table's step, which must agree with a ``dt`` from the user."""
     position = time_column(table, taken)
     stated_step = table.dt or _step_in_preamble(table)
     if position is None:
@@ -93,6 +95,7 @@ def read_clock(table: NumericTable, dt: float | None, taken: Collection[int] = (
 
 
 def agreed_step(path: Path, stated: float | None, given: float | None) -> float | None:
+    """The file's step in s, or else the user's. If both exist, they must agree."""
     if stated and given and not math.isclose(stated, given, rel_tol=_AGREEMENT):
         raise InputError(
             f"{path} has a time step of {stated:g} s, but dt is given as {given:g} s. "

@@ -19,12 +19,12 @@ from stochupd.io.tables.cells import (
     split_numbers,
 )
 from stochupd.io.tables.layout import build_table
-from stochupd.io.tables.rows import Rows, spread
+from stochupd.io.tables.rows import Rows, sample_rows
 from stochupd.io.tables.table import NumericTable, TableOptions
 
-#: In the order in which they are believed.
+#: In order of preference.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-# "#,f1,f2" is a header and "#N/A" a cell. Rules of dashes or equals signs say nothing.
+# "#,f1,f2" is a header and "#N/A" a cell. A line of dashes or equals signs is a comment.
 _COMMENT = re.compile(
     rf"(?!{SPREADSHEET_ERROR})(?:[#%!](?![,;\t])|//|```|sep=.$|[-=_]{{3}}[-=_ ]*$)"
 )
@@ -33,7 +33,7 @@ _BLANK = ' \t,;"\x0c'
 _PREAMBLE_LINES = 60
 _CELL_LENGTH = 10
 #: The start of a long line is enough to tell its separator.
-_JUDGED_LENGTH = 1_000
+_SAMPLED_LENGTH = 1_000
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -53,14 +53,11 @@ def _split(line: str, separator: str) -> list[str]:
 
 @dataclass
 class _TextRows(Rows):
-    path: Path
-    lines: Sequence[int]
-    sample: Sequence[int]
     texts: Sequence[str]
     comments: dict[int, str]
     separator: str
     mark: str = "."
-    word: str = "line"
+    word = "line"
 
     def cells(self, row: int) -> list[Cell]:
         return list(_split(self.texts[row], self.separator))
@@ -113,17 +110,19 @@ def text_table(path: Path, lines: Sequence[str], options: TableOptions) -> Numer
         content = line.lstrip(_BLANK)
         if not content and line != '""':  # That is how pandas writes a lone missing value.
             continue
-        if content[:1] in "#%!/`s-=_" and _COMMENT.match(content) and _starts(line, content):
+        if content[:1] in "#%!/`s-=_" and _COMMENT.match(content) and _in_first_cell(line, content):
             comments[number] = content
             continue
         numbers.append(number)
         texts.append(_TRAILING_COMMENT.split(line, 1)[0] if "#" in line else line)
     width = max(map(len, texts), default=0) // _CELL_LENGTH
-    sample = spread(len(texts), width)
-    separator = _separator(path, [texts[row][:_JUDGED_LENGTH] for row in sample], options.decimal)
+    sample = sample_rows(len(texts), width)
+    separator = _separator(path, [texts[row][:_SAMPLED_LENGTH] for row in sample], options.decimal)
 
     def mark_in(some: Sequence[str]) -> str | None:
-        cells = [cell for row in spread(len(some), width) for cell in _split(some[row], separator)]
+        cells = [
+            cell for row in sample_rows(len(some), width) for cell in _split(some[row], separator)
+        ]
         return decimal_mark(path, cells, after_semicolons=separator == ";")
 
     mark = options.decimal or mark_in(texts)
@@ -136,7 +135,7 @@ def text_table(path: Path, lines: Sequence[str], options: TableOptions) -> Numer
     return replace(table, preamble=(*table.preamble, *remarks))
 
 
-def _starts(line: str, content: str) -> bool:
+def _in_first_cell(line: str, content: str) -> bool:
     """Whether ``content`` is in the first cell of ``line``."""
     return not line[: len(line) - len(content)].strip(' "')
 
@@ -168,7 +167,7 @@ def _fits(line: str, separator: str) -> bool:
 
 
 def _commas_are_decimal(path: Path, sample: Sequence[str], decimal: str | None) -> bool:
-    """Whether lines such as ``1,5`` hold one number each. Where nothing tells, they are refused."""
+    """Whether lines such as ``1,5`` hold one number each. Ambiguous files are refused."""
     lines = [line.strip() for line in sample]
     numeric = [line for line in lines if re.fullmatch(r"[-+]?\d[-+\d.,;\seEdD]*", line)]
     with_commas = [line for line in numeric if "," in line]

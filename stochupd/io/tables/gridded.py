@@ -10,12 +10,12 @@ import numpy as np
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.wording import listing
+from stochupd.io.arrays.variables import Variable, open_variables
 from stochupd.io.kinds import kind_of
 from stochupd.io.tables.clock import is_time_name
 from stochupd.io.tables.table import NumericTable, fold
-from stochupd.io.variables import Variable, open_variables
 
-_OUR_VARIABLES = ("signals", "outputs")
+_STORE_VARIABLES = ("signals", "outputs")
 _SAMPLE_AXES = {"sample", "test", "specimen", "run", "draw"}
 
 
@@ -49,8 +49,8 @@ class Block:
         if values.ndim == 1:
             return values[None] if self.names else values[:, None]
         timed = self.times is not None and values.shape[0] != len(self.times) == values.shape[1]
-        lying = self.column_axis == 0 or 1 in (self.time_axis, self.sample_axis) or timed
-        return values.T if lying and self.column_axis != 1 else values
+        transposed = self.column_axis == 0 or 1 in (self.time_axis, self.sample_axis) or timed
+        return values.T if transposed and self.column_axis != 1 else values
 
     def table(self, values: Array) -> NumericTable:
         """A table of ``values`` ``(row, column)``, which are part of this block."""
@@ -73,26 +73,28 @@ def gridded_table(path: Path, variable: str | None) -> NumericTable:
 def read_block(path: Path, variable: str | None, wanted: Sequence[str] = ()) -> Block:
     """The chosen variable, or the variables named like ``wanted``, or else the only candidate."""
     with open_variables(path, variable) as variables:
-        clocks = [
+        time_names = [
             name
             for name, one in variables.items()
-            if is_time_name(_last(name)) and len(_axes(one)) == 1
+            if is_time_name(_field_name(name)) and len(_axes(one)) == 1
         ]
-        data = {n: one for n, one in variables.items() if not one.is_coordinate and n not in clocks}
+        data = {
+            n: one for n, one in variables.items() if not one.is_coordinate and n not in time_names
+        }
         block = _combine(path, {name: data[name] for name in _choose(path, data, variable, wanted)})
-        if len(clocks) == 1:
-            clock = variables[clocks[0]]
+        if len(time_names) == 1:
+            clock = variables[time_names[0]]
             block = replace(block, times=clock.load().ravel(), time_units=clock.units)
         return replace(block, dt=_stated_step(path, variables))
 
 
-def _last(name: str) -> str:
+def _field_name(name: str) -> str:
     """A variable's own name, without the structs that hold it."""
     return name.rpartition(".")[2]
 
 
 def _axes(variable: Variable) -> list[int]:
-    """The axes that mean something. MATLAB pads every vector with one of length 1."""
+    """The axes, except unnamed ones of length 1, which MATLAB adds to every vector."""
     return [axis for axis, size in enumerate(variable.shape) if size > 1 or variable.dimensions]
 
 
@@ -100,7 +102,7 @@ def _choose(
     path: Path, data: Mapping[str, Variable], variable: str | None, wanted: Sequence[str]
 ) -> list[str]:
     def called(name: str) -> list[str]:
-        alike = [one for one in data if fold(name) in {fold(one), fold(_last(one))}]
+        alike = [one for one in data if fold(name) in {fold(one), fold(_field_name(one))}]
         return [name] if name in data else alike
 
     if variable is not None:
@@ -113,7 +115,7 @@ def _choose(
         data = {name: data[name] for name in fields}
     if wanted and all(len(called(name)) == 1 for name in wanted):
         return [called(name)[0] for name in wanted]
-    if ours := [name for name in _OUR_VARIABLES if name in data and data[name].dimensions]:
+    if ours := [name for name in _STORE_VARIABLES if name in data and data[name].dimensions]:
         return ours[:1]
     arrays = [name for name, one in data.items() if math.prod(one.shape) > 1] or list(data)
     shapes = {tuple(data[name].shape[axis] for axis in _axes(data[name])) for name in arrays}
@@ -129,7 +131,7 @@ def _choose(
 def _combine(path: Path, chosen: Mapping[str, Variable]) -> Block:
     """One variable as it is, or several of the same shape side by side along a last axis."""
     source = f"{kind_of(path)}, variable {listing(list(chosen))}"
-    first = next(iter(chosen.values()))
+    first_name, first = next(iter(chosen.items()))
     arrays = [
         one.load().reshape([one.shape[axis] for axis in _axes(one)] or [1])
         for one in chosen.values()
@@ -141,7 +143,7 @@ def _combine(path: Path, chosen: Mapping[str, Variable]) -> Block:
     axes = [fold(dimension) for dimension in first.dimensions]
     block = Block(
         path,
-        _last(next(iter(chosen))),
+        _field_name(first_name),
         source,
         arrays[0],
         (first.units,),
@@ -154,7 +156,7 @@ def _combine(path: Path, chosen: Mapping[str, Variable]) -> Block:
             values=np.stack(arrays, axis=-1),
             units=tuple(one.units for one in chosen.values()),
             column_axis=arrays[0].ndim,
-            names=tuple(map(_last, chosen)),
+            names=tuple(map(_field_name, chosen)),
         )
     labelled = [axis for axis in first.labels if axis != block.sample_axis]
     if "channel" not in axes and not labelled:
@@ -167,9 +169,9 @@ def _combine(path: Path, chosen: Mapping[str, Variable]) -> Block:
 def _stated_step(path: Path, variables: Mapping[str, Variable]) -> float | None:
     """The time step in a variable ``dt`` (s) or ``fs`` (Hz)."""
     for name, one in variables.items():
-        if fold(_last(name)) in {"dt", "fs"} and math.prod(one.shape) == 1:
+        if fold(_field_name(name)) in {"dt", "fs"} and math.prod(one.shape) == 1:
             value = one.load().item()
             if not value > 0:
                 raise InputError(f"{path}: '{name}' is {value:g}, but should be positive.")
-            return value if fold(_last(name)) == "dt" else 1 / value
+            return value if fold(_field_name(name)) == "dt" else 1 / value
     return None

@@ -79,7 +79,7 @@ def _shape(rows: Rows) -> tuple[int, list[int]]:
     if not sample:
         start = f" It starts with '{rows.text(0)[:60]}'." if rows.lines else ""
         raise NoNumbers(f"{rows.path} has no rows of numbers.{start}")
-    # A row counts for as much as it holds numbers, so that titles with a date count for little.
+    # A row's vote is its share of numbers, so that a title with a date has little weight.
     votes: Counter[int] = Counter()
     for cells in sample:
         numbers = sum(map(looks_numeric, cells))

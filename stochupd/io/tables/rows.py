@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,15 +15,17 @@ _SAMPLE_ROWS = (5, 60)
 _SAMPLE_CELLS = 5_000
 
 
+@dataclass
 class Rows(ABC):
     """The rows of a file that are neither blank nor comments."""
 
     path: Path
     #: Each row's number as the user sees it.
     lines: Sequence[int]
-    word: str
-    #: The rows by which the layout is judged.
+    #: The positions of the rows from which the layout is inferred.
     sample: Sequence[int]
+    #: What messages call a row.
+    word: ClassVar[str] = "row"
 
     @abstractmethod
     def cells(self, row: int) -> list[Cell]: ...
@@ -35,14 +39,14 @@ class Rows(ABC):
         return []
 
     def quick_values(self, rows: range) -> Array | None:
-        """These rows, if a compiled parser finds nothing but numbers in them."""
+        """The values ``(row, column)`` by a fast parser, or None unless all cells are numbers."""
         return None
 
     def text(self, row: int) -> str:
         return " ".join(str(cell) for cell in self.cells(row) if cell != "")
 
 
-def spread(count: int, width: int = 1) -> list[int]:
-    """A sample of ``count`` rows, from the first to the last: fewer where they are wide."""
+def sample_rows(count: int, width: int = 1) -> list[int]:
+    """Evenly spaced positions among ``count`` rows of ``width`` cells. Wide rows give fewer."""
     size = int(np.clip(_SAMPLE_CELLS // max(width, 1), *_SAMPLE_ROWS))
     return np.unique(np.linspace(0, count - 1, min(count, size), dtype=int)).tolist()

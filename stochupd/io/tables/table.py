@@ -21,7 +21,7 @@ _ROWS_SHOWN = 8
 
 @dataclass(frozen=True)
 class TableOptions:
-    """What the user says about a file that does not say it itself."""
+    """The user's settings for what cannot be inferred from a file."""
 
     sheet: str | int | None = None
     variable: str | None = None
@@ -55,7 +55,7 @@ class NumericTable:
     lacking: int = 0
     #: The titles and comments above the numbers.
     preamble: tuple[str, ...] = ()
-    #: Whether the names come from a comment, which may just as well be a remark.
+    #: Whether the names come from a comment, and so may not be a header at all.
     names_in_doubt: bool = False
     #: The time step in s, where the file states it apart from any column.
     dt: float | None = None
@@ -75,11 +75,11 @@ class NumericTable:
         return sorted({*numeric, *meant})
 
     def place(self, row: int) -> str:
-        """What the user calls the row at this position."""
+        """The row at this position for a message, such as ``line 12``."""
         return f"{self.row_word} {row + 1 if self.lines is None else self.lines[row]}"
 
     def label(self, position: int) -> str:
-        """What the user calls the column at this position."""
+        """The column at this position for a message: its name, or its number from 1."""
         return self.names[position] or str(position + 1)
 
     def is_counter(self, position: int) -> bool:
@@ -133,7 +133,7 @@ class NumericTable:
         return int(column) - 1
 
     def take(self, positions: Sequence[int]) -> Array:
-        """These columns, ``(row, len(positions))``, with NaN for what is missing. No text."""
+        """These columns, ``(row, len(positions))``, with NaN where missing. Text is refused."""
         for position in positions:
             if position in self.texts:
                 row, text = self.texts[position]
@@ -146,7 +146,7 @@ class NumericTable:
             raise InputError(f"{self.path}: column {self.label(twice)} is asked for twice.")
         values = self.values[:, positions]
         if self.lacking:
-            values[-1] = np.nan  # Its last number may have lost digits, or the others their place.
+            values[-1] = np.nan  # A truncated row may have cut or shifted numbers.
         return values
 
     def missing(self, positions: Sequence[int]) -> str | None:

@@ -15,7 +15,7 @@ from stochupd.core.wording import listing
 from stochupd.io.kinds import Kind
 from stochupd.io.tables.cells import SPREADSHEET_ERROR, Cell, decimal_mark
 from stochupd.io.tables.layout import NoNumbers, build_table
-from stochupd.io.tables.rows import Rows, spread
+from stochupd.io.tables.rows import Rows, sample_rows
 from stochupd.io.tables.table import NumericTable, TableOptions, fold
 from stochupd.io.text import check_size, reading_as, to_ascii_forms
 
@@ -26,11 +26,7 @@ _COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR})#.")
 
 @dataclass
 class _SheetRows(Rows):
-    path: Path
-    lines: Sequence[int]
-    sample: Sequence[int]
     rows: Sequence[list[Cell]]
-    word: str = "row"
 
     def cells(self, row: int) -> list[Cell]:
         return self.rows[row]
@@ -78,7 +74,7 @@ def _chosen(path: Path, book: CalamineWorkbook, sheet: str | int | None) -> list
 
 
 def _check_extent(path: Path) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell can ask for all the memory."""
+    """Refuse sheets whose rectangle up to the last filled cell would exceed the size limit."""
     size = 0
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
@@ -109,7 +105,7 @@ def _sheet_table(
             lines.append(number)
             rows.append(cells)
     texts = [cell for row in rows for cell in row if isinstance(cell, str) and cell[-1:].isdigit()]
-    sample = [texts[position] for position in spread(len(texts))]
+    sample = [texts[position] for position in sample_rows(len(texts))]
     mark = options.decimal or decimal_mark(path, sample, after_semicolons=False) or "."
-    sheet = _SheetRows(path, lines, spread(len(rows), len(rows[0]) if rows else 0), rows)
+    sheet = _SheetRows(path, lines, sample_rows(len(rows), len(rows[0]) if rows else 0), rows)
     return build_table(sheet, mark, f"Excel workbook, sheet '{name}'")

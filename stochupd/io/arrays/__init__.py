@@ -11,14 +11,14 @@ import numpy as np
 
 from stochupd.core.arrays import Arrays
 from stochupd.core.errors import InputError
+from stochupd.io.arrays.mat_layout import check_mat_layout
 from stochupd.io.kinds import Kind, kind_of, require_hdf5
-from stochupd.io.mat_layout import check_mat_layout
 from stochupd.io.text import check_size, reading_as
 
 _NUMERIC_KINDS = "biufc"
 
-#: Names with arrays, dense or sparse.
-_Found = Iterator[tuple[str, Any]]
+#: Pairs of a name and an array, which may be sparse.
+_NamedArrays = Iterator[tuple[str, Any]]
 
 
 def read_arrays(path: Path) -> Arrays:
@@ -33,9 +33,10 @@ def read_arrays(path: Path) -> Arrays:
         raise InputError(f"{path} is not a .mat, .npy or .npz file: its content is {kind}.")
     arrays: Arrays = {}
     size = 0
-    with reading_as(path, kind), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with reading_as(path, kind), warnings.catch_warnings(action="ignore"):
         for name, array in readers[kind](path):
+            if hasattr(array, "check_format"):
+                array.check_format()  # A sparse matrix with wrong indices would corrupt memory.
             if array.dtype.kind in _NUMERIC_KINDS and all(array.shape):
                 size += 8 * math.prod(array.shape)
                 check_size(path, size, " once unpacked")
@@ -60,7 +61,7 @@ def _load_npy(path: Path, file: IO[bytes]) -> Any:
     return npy.read_array(file, allow_pickle=False)
 
 
-def _fields(name: str, array: Any) -> _Found:
+def _fields(name: str, array: Any) -> _NamedArrays:
     """A structured array's fields, or else the array itself."""
     if array.dtype.names is None:
         yield name, array
@@ -68,28 +69,25 @@ def _fields(name: str, array: Any) -> _Found:
         yield f"{name}.{field}", array[field]
 
 
-def _npy(path: Path) -> _Found:
+def _npy(path: Path) -> _NamedArrays:
     with path.open("rb") as file:
         yield from _fields(path.stem, _load_npy(path, file))
 
 
-def _npz(path: Path) -> _Found:
+def _npz(path: Path) -> _NamedArrays:
     with zipfile.ZipFile(path) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
         if {"format.npy", "shape.npy", "data.npy"} <= set(members):
             from scipy.sparse import load_npz
 
-            matrix = load_npz(path)
-            if hasattr(matrix, "check_format"):
-                matrix.check_format()  # Wrong indices would otherwise write outside the array.
-            yield path.stem, matrix
+            yield path.stem, load_npz(path)
             return
         for member in members:
             with archive.open(member) as file:
                 yield from _fields(member.removesuffix(".npy"), _load_npy(path, file))
 
 
-def _mat(path: Path) -> _Found:
+def _mat(path: Path) -> _NamedArrays:
     from scipy.io import loadmat
 
     check_mat_layout(path)
@@ -100,9 +98,8 @@ def _mat(path: Path) -> _Found:
             yield from _unnest(name, value)
 
 
-def _unnest(name: str, value: Any) -> _Found:
-    if hasattr(value, "check_format"):
-        value.check_format()
+def _unnest(name: str, value: Any) -> _NamedArrays:
+    """The arrays in a MATLAB value, with the entries of structs and cell arrays named in turn."""
     if getattr(value, "dtype", None) is None:
         return
     if not value.dtype.hasobject:
@@ -116,12 +113,12 @@ def _unnest(name: str, value: Any) -> _Found:
             yield from _unnest(f"{place}.{field}", entry[field])
 
 
-def _mat_hdf5(path: Path) -> _Found:
+def _mat_hdf5(path: Path) -> _NamedArrays:
     with require_hdf5(path).File(path, "r") as file:
         yield from _hdf5_members(path, file, "")
 
 
-def _hdf5_members(path: Path, group: Any, prefix: str) -> _Found:
+def _hdf5_members(path: Path, group: Any, prefix: str) -> _NamedArrays:
     import h5py
     from scipy.sparse import csc_array
 
@@ -132,17 +129,16 @@ def _hdf5_members(path: Path, group: Any, prefix: str) -> _Found:
     for name in group:
         if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
             continue
-        node, marks = group[name], group[name].attrs
-        if "MATLAB_sparse" in marks:
-            shape = (int(marks["MATLAB_sparse"]), node["jc"].size - 1)
+        node, attributes = group[name], group[name].attrs
+        if "MATLAB_sparse" in attributes:
+            shape = (int(attributes["MATLAB_sparse"]), node["jc"].size - 1)
             if "data" in node:
                 matrix = csc_array(tuple(load(node[key]) for key in ("data", "ir", "jc")), shape)
-                matrix.check_format()
                 yield prefix + name, matrix
         elif isinstance(node, h5py.Group):
             yield from _hdf5_members(path, node, f"{prefix}{name}.")
         elif not (
-            marks.get("MATLAB_class") == b"char"
-            or {"MATLAB_empty", "MATLAB_object_decode"} & set(marks)
+            attributes.get("MATLAB_class") == b"char"
+            or {"MATLAB_empty", "MATLAB_object_decode"} & set(attributes)
         ):
             yield prefix + name, np.asarray(load(node)).T  # MATLAB stores columns first.

@@ -59,14 +59,14 @@ def _check_array(body: memoryview, order: str) -> None:
     nested = [part for kind, part in parts if kind == _MATRIX]
     plain = sum(kind in _PLAIN_TYPES for kind, _ in parts)
     if array_class in {_FUNCTION, _OPAQUE}:
-        sound = True
+        valid = True
     elif array_class in {_CELL, _STRUCT, _OBJECT}:
         shape = struct.unpack_from(f"{order}{len(parts[1][1]) // 4}i", parts[1][1])
-        sound = 0 <= math.prod(shape) <= len(body)
+        valid = 0 <= math.prod(shape) <= len(body)
     else:  # Flags, shape and name, then the values: a sparse matrix has two lists of indices too.
         expected = 4 + 2 * (array_class == _SPARSE) + bool(flags & _COMPLEX_FLAG)
-        sound = plain >= expected and not nested
-    if not sound or plain + len(nested) < len(parts):
+        valid = plain >= expected and not nested
+    if not valid or plain + len(nested) < len(parts):
         raise ValueError("the parts of an array do not fit together")
     for part in nested:
         _check_array(part, order)

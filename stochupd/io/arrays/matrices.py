@@ -13,7 +13,7 @@ from stochupd.io.arrays import read_arrays
 from stochupd.io.kinds import Kind, kind_of
 from stochupd.io.text import read_text, reading_as
 
-#: Room for a matrix that was printed with six digits.
+#: The relative asymmetry allowed, enough for a matrix that was printed with six digits.
 _ASYMMETRY = 1e-5
 _REAL = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
 _VALUES = {"real": _REAL, "double": _REAL, "integer": r"[-+]?\d+"}
@@ -33,7 +33,7 @@ class MatrixFile:
             if array.ndim != 3:
                 self._arrays[name] = array
                 continue
-            # Where the shape does not tell, MATLAB stacks along the last axis and NumPy the first.
+            # If all axes are equally long: MATLAB stacks along the last, NumPy along the first.
             either = len(set(array.shape)) == 1
             last = kind in {Kind.MAT, Kind.MAT_HDF5} if either else len(array) == array.shape[1]
             for number, layer in enumerate(np.moveaxis(array, -1, 0) if last else array, 1):
@@ -140,7 +140,7 @@ def _matrix_market(path: Path) -> Array:
 
 
 def _entry_lines(path: Path, text: str, layout: str, field: str) -> list[str]:
-    """The lines after the header, checked, since SciPy reads '1,5' as 1 without a word."""
+    """The lines after the header, checked, since SciPy reads '1,5' as 1 with no error."""
     indices = r"\d+\s+\d+\s+" if layout == "coordinate" else ""
     entry = re.compile(indices + _VALUES[field], re.ASCII)
     expected = f"a row, a column and one {field} number" if indices else f"one {field} number"

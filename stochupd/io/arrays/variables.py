@@ -34,7 +34,7 @@ class Variable:
     #: Empty in files that do not name their axes.
     dimensions: tuple[str, ...] = ()
     units: str = ""
-    #: The names along each axis that has them, and the units that go with those.
+    #: By axis: the text labels of its entries, and the units of each entry.
     labels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     label_units: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     is_coordinate: bool = False
@@ -60,8 +60,7 @@ def open_variables(path: Path, wanted: str | None = None) -> Iterator[dict[str, 
     if kind is Kind.NETCDF_HDF5:
         require_hdf5(path)
         options = {"engine": "h5netcdf", "group": group, "phony_dims": "sort"}
-    with reading_as(path, kind), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with reading_as(path, kind), warnings.catch_warnings(action="ignore"):
         if kind is Kind.ZARR:
             if group is None and (path / "observed_data").is_dir():
                 group = "observed_data"  # One of our stores.
@@ -83,6 +82,7 @@ def open_variables(path: Path, wanted: str | None = None) -> Iterator[dict[str, 
 
 
 def _real(path: Path, name: str, array: Any) -> Array:
+    """``array`` as floats, with NaN for infinities. A complex array is refused."""
     if array.dtype.kind == "c":
         raise InputError(f"{path}: '{name}' is complex. Save its real part or its magnitude.")
     values = np.array(array, dtype=float)
@@ -120,7 +120,7 @@ def _variable(path: Path, dataset: Any, name: str) -> Variable:
 
 
 def _check_zarr(path: Path, group: Path) -> None:
-    """Look at the arrays' descriptions before Zarr acts on them."""
+    """Refuse unsafe codecs and oversized chunks, from the metadata, before Zarr opens an array."""
     if not group.is_dir():
         raise InputError(f"{path} has no group '{group.name}'.")
     for file in (*group.glob("*/.zarray"), *group.glob("*/zarr.json")):
