@@ -18,8 +18,8 @@ _PERIODS = np.geomspace(0.08, 5.0, 100)
 _BAND_HZ = (0.1, 15.0)
 _FILTERINGS = 5
 _CORRECTIONS = 25
-#: Added to the diagonal, since neighbouring oscillators ask for nearly the same change.
-_CAUTION = 0.5
+#: Tikhonov term, relative to the diagonal: neighbouring periods need nearly the same correction.
+_REGULARISATION = 0.5
 
 
 def type_ii_spectrum(periods: Array) -> Array:
@@ -65,7 +65,7 @@ def _envelope(time: Array) -> Array:
 
 
 def _drift_remover(time: Array, envelope: Array) -> Callable[[Array], Array]:
-    """Takes out polynomials slower than the spectrum, which also leaves the ground at rest."""
+    """A baseline correction. It removes slow polynomial trends, so the ground ends at rest."""
     degree = round(time[-1] / _PERIODS[-1]) - 1
     moments = np.polynomial.legendre.legvander(2 * time / time[-1] - 1, degree).T
     drifts = np.linalg.solve(moments * envelope @ moments.T, moments * envelope)
@@ -105,7 +105,7 @@ def _match_spectrum(time: Array, rng: np.random.Generator) -> Array:
         slopes = np.take_along_axis(impulse_responses, at - np.arange(points), axis=1)
         wavelets = slopes * envelope
         effects = slopes @ wavelets.T
-        effects += _CAUTION * np.diag(np.diag(effects))
+        effects += _REGULARISATION * np.diag(np.diag(effects))
         change = np.linalg.solve(effects, np.sign(heights) - heights) @ wavelets
         motion = without_drift(motion + change)
     return motion

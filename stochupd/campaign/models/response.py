@@ -60,7 +60,7 @@ class ResponseTable(Table):
         return self
 
     def require_matching(self, ground_motion: object, force: object) -> None:
-        """For a model's validator: the excitation that it was given must be of this kind."""
+        """Refuse a force without ``forces``, or a ground motion with them. For validators."""
         if self.forces is None and force is not None:
             raise ValueError("say where the force acts, as in response.forces = [1].")
         if self.forces is not None and ground_motion is not None:
@@ -72,14 +72,13 @@ class ResponseTable(Table):
         excitation: Record | None,
         kind: type[TimeHistory] = TimeHistory,
     ) -> TimeHistory:
-        """The time histories of ``structure``. Without an excitation it awaits ``excited_by``."""
+        """The time histories of ``structure``. ``excitation`` may be given later."""
         size = len(structure.mass.fixed)
         for key in ("dofs", "forces"):
             require_dofs(f"model.response.{key}", getattr(self, key), size)
         at_base = self.forces is None
-        return kind(
-            structure, self._sensors(size), self._loading(size), excitation, at_base=at_base
-        )
+        model = kind(structure, self._sensors(size), self._loading(size), at_base)
+        return model if excitation is None else model.excited_by(excitation)
 
     def _sensors(self, size: int) -> list[Sensor]:
         if self.outputs is None:

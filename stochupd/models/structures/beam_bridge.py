@@ -4,10 +4,8 @@ Four Euler–Bernoulli elements join the nodes A to E, each of which has a displ
 rotation. The rotations carry no mass and are condensed out exactly, which leaves five modes.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 
@@ -15,7 +13,8 @@ from stochupd.core.arrays import Array
 from stochupd.core.compiled import kernel
 from stochupd.core.errors import InputError, suggest
 from stochupd.models.record import Record
-from stochupd.models.simulator import Columns, Outputs, Simulator
+from stochupd.models.simulator import Columns, Outputs
+from stochupd.models.structures.excited import ExcitedStructure, block_size, ground_acceleration
 from stochupd.models.structures.linear import Substructures
 
 NODES = "ABCDE"
@@ -25,7 +24,7 @@ ROTATIONAL_SPRING = 1e5  # N m/rad
 BENDING_RIGIDITY = 1e6  # N m²
 
 _ELEMENTS = ("ei_AB", "ei_BC", "ei_CD", "ei_DE")
-#: The parts that each parameter of a model class scales (Table II).
+#: The parts that each parameter of a model class scales (Katafygiotis and Lam 2002, Table II).
 MODEL_CLASSES = {
     "M1": {
         "theta1": ("ky_A",),
@@ -50,8 +49,6 @@ CHANNELS = {
     "moment_E": "N m",
 }
 _MODES = len(NODES)
-_BLOCK = 64
-_BLOCK_BYTES = 32 << 20
 
 
 def stiffness_parts(span: float) -> Substructures:
@@ -89,12 +86,13 @@ def modal_steps(frequencies: Array, damping: float, dt: float) -> Array:
 
 
 @kernel()
-def superpose_modes(steps: Array, readings: Array, ground: Array) -> Array:
-    """Signals ``(n, channel, time)`` from rest. ``readings`` is ``(n, channel, mode, 2)``.
+def superpose_modes(steps: Array, gains: Array, ground: Array) -> Array:
+    """Signals ``(n, channel, time)`` from rest, by the ``steps`` of ``modal_steps``.
 
+    ``gains`` ``(n, channel, mode, 2)`` are each channel per unit of each q and q̇.
     The modes are uncoupled, so this is many times quicker than the general recurrence.
     """
-    runs, channels = readings.shape[:2]
+    runs, channels = gains.shape[:2]
     signals = np.zeros((runs, channels, len(ground)))
     for run in range(runs):
         state = np.zeros((_MODES, 2))
@@ -112,14 +110,14 @@ def superpose_modes(steps: Array, readings: Array, ground: Array) -> Array:
                 total = 0.0
                 for mode in range(_MODES):
                     total += (
-                        readings[run, channel, mode, 0] * state[mode, 0]
-                        + readings[run, channel, mode, 1] * state[mode, 1]
+                        gains[run, channel, mode, 0] * state[mode, 0]
+                        + gains[run, channel, mode, 1] * state[mode, 1]
                     )
                 signals[run, channel, time] = total
     return signals
 
 
-class BeamBridge(Simulator):
+class BeamBridge(ExcitedStructure):
     """The bridge under one vertical ground acceleration at both supports, from rest.
 
     A part's stiffness is its reference value, times its own factor (``ky_A``, ``ei_AB``, ...),
@@ -146,12 +144,7 @@ class BeamBridge(Simulator):
         self._damping = damping
         self.accepted = dict.fromkeys([*self._thetas, *self._stiffness.terms], 1.0)
         self.outputs = Outputs(tuple(channels), tuple(CHANNELS[name] for name in channels))
-        self._take(record)
-
-    def excited_by(self, record: Record) -> Self:
-        excited = copy.copy(self)
-        excited._take(record)
-        return excited
+        self._set_excitation(record)
 
     def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:
         factors = {part: columns[part].copy() for part in self._stiffness.terms}
@@ -159,49 +152,46 @@ class BeamBridge(Simulator):
             for part in parts:
                 factors[part] *= columns[theta]
         # The deck stands without its rotational springs, but not without any other part.
-        sound = np.all(
+        valid = np.all(
             [
                 np.isfinite(value) & (value >= 0 if part.startswith("ktheta") else value > 0)
                 for part, value in factors.items()
             ],
             axis=0,
         )
-        factors = {part: np.where(sound, value, 1.0) for part, value in factors.items()}
+        factors = {part: np.where(valid, value, 1.0) for part, value in factors.items()}
         with np.errstate(all="ignore"):
-            frequencies, readings = self._modes(factors)
+            frequencies, gains = self._modes(factors)
             steps = modal_steps(frequencies, self._damping, self.outputs.dt or 0.0)
-        signals = superpose_modes(steps, readings, self._ground)
-        signals[~sound] = np.nan
-        reasons |= dict.fromkeys(np.flatnonzero(~sound).tolist(), "a stiffness is not positive")
+        signals = superpose_modes(steps, gains, self._ground)
+        signals[~valid] = np.nan
+        reasons |= dict.fromkeys(np.flatnonzero(~valid).tolist(), "a stiffness is not positive")
         return signals
 
     def _modes(self, factors: Columns) -> tuple[Array, Array]:
         """Circular frequencies ``(n, mode)``, and each channel per unit of each q and q̇."""
         stiffness = self._stiffness.at(factors)
-        turning = -np.linalg.solve(stiffness[:, 5:, 5:], stiffness[:, 5:, :5])
-        condensed = stiffness[:, :5, :5] + stiffness[:, :5, 5:] @ turning
+        condensation = -np.linalg.solve(stiffness[:, 5:, 5:], stiffness[:, 5:, :5])
+        condensed = stiffness[:, :5, :5] + stiffness[:, :5, 5:] @ condensation
         roots = np.sqrt(MASSES)
         squares, shapes = np.linalg.eigh(condensed / np.outer(roots, roots))
         frequencies = np.sqrt(squares)
         participation = roots @ shapes
         displacements = shapes / roots[:, None] * participation[:, None]
-        rotations = turning @ displacements
+        rotations = condensation @ displacements
         springs = ROTATIONAL_SPRING * np.column_stack([factors["ktheta_A"], factors["ktheta_E"]])
         moments = springs[..., None] * rotations[:, [0, 4]]
         # Rows in the order of CHANNELS. An absolute acceleration is −(ω² q + 2ζω q̇).
-        readings = np.zeros((len(stiffness), len(CHANNELS), 5, 2))
-        readings[..., 0] = np.hstack(
+        gains = np.zeros((len(stiffness), len(CHANNELS), 5, 2))
+        gains[..., 0] = np.hstack(
             [-squares[:, None] * displacements, displacements, rotations, moments]
         )
-        readings[:, :5, :, 1] = -2 * self._damping * frequencies[:, None] * displacements
+        gains[:, :5, :, 1] = -2 * self._damping * frequencies[:, None] * displacements
         chosen = [list(CHANNELS).index(name) for name in self.outputs.channels]
-        return frequencies, np.ascontiguousarray(readings[:, chosen])
+        return frequencies, np.ascontiguousarray(gains[:, chosen])
 
-    def _take(self, record: Record) -> None:
-        if record.values.size != len(record.values):
-            raise InputError("beam_bridge takes one ground acceleration. Choose one column.")
+    def _set_excitation(self, record: Record) -> None:
+        self._ground = ground_acceleration(record, "beam_bridge")
         self.excitation = record
-        self._ground = np.array(record.values, dtype=float).ravel()
         self.outputs = replace(self.outputs, points=len(record.values), dt=record.dt)
-        numbers = len(self.outputs.channels) * len(record.values)
-        self.block = int(np.clip(_BLOCK_BYTES // (8 * numbers), 1, _BLOCK))
+        self.block = block_size(len(self.outputs.channels) * len(record.values))

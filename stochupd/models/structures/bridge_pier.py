@@ -10,10 +10,12 @@ import numpy as np
 from stochupd.core.arrays import Array, Indices
 from stochupd.core.errors import InputError
 from stochupd.models.record import Record
-from stochupd.models.simulator import Columns, Outputs, Simulator
+from stochupd.models.simulator import Columns, Outputs
 from stochupd.models.structures import bridge_pier_kernel as kernel
+from stochupd.models.structures.excited import ExcitedStructure, ground_acceleration
 
-#: What x1, x2 and x3 scale, in kN/m: the bearings, the bearings after yield, the pier (Table 6).
+#: What x1, x2 and x3 scale, in kN/m: the bearings, the bearings after yield, the pier
+#: (Kitahara 2022, Table 6).
 NOMINAL_STIFFNESSES = np.array([40_000.0, 6_000.0, 110_100.0])
 #: Each channel's unit, its row of the kernel's state, and the factor on that row.
 CHANNELS = {
@@ -29,7 +31,7 @@ _SWEEP_TOLERANCE = 1e-5
 _MAX_CONTRACTION = 0.5
 
 
-class BridgePier(Simulator):
+class BridgePier(ExcitedStructure):
     """Time histories under ``ground_motion``, from rest, at every ``dt`` s for ``duration`` s."""
 
     excitation_kind = "acceleration"
@@ -45,18 +47,13 @@ class BridgePier(Simulator):
         channels: Sequence[str] = ("acceleration",),
     ) -> None:
         self._dt, self._points = dt, round(duration / dt) + 1
-        self._select(channels)
-        self._shake(ground_motion)
-
-    def excited_by(self, record: Record) -> Self:
-        excited = copy.copy(self)
-        excited._shake(record)
-        return excited
+        self._set_channels(channels)
+        self._set_excitation(ground_motion)
 
     def with_hysteresis(self) -> Self:
         """This model with every channel: the force–displacement loops beside the acceleration."""
         complete = copy.copy(self)
-        complete._select(tuple(CHANNELS))
+        complete._set_channels(tuple(CHANNELS))
         return complete
 
     def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:
@@ -71,20 +68,19 @@ class BridgePier(Simulator):
         squares = self._integrate(columns, reasons, windows, window)
         return np.abs(self._factors) * np.sqrt(squares / window)
 
-    def _select(self, channels: Sequence[str]) -> None:
+    def _set_channels(self, channels: Sequence[str]) -> None:
         units, rows, factors = zip(*(CHANNELS[name] for name in channels), strict=True)
         self.outputs = Outputs(tuple(channels), units, self._points, self._dt)
         self._rows, self._factors = np.array(rows), np.array(factors)[:, None]
 
-    def _shake(self, record: Record) -> None:
-        if record.values.size != len(record.values):
-            raise InputError("the bridge pier takes one ground acceleration. Choose one column.")
+    def _set_excitation(self, record: Record) -> None:
+        ground = ground_acceleration(record, "the bridge pier")
         self.excitation = record
         time = np.arange(self._points + 1) * self._dt  # The kernel ends one step beyond.
-        record_time = np.arange(len(record.values)) * record.dt
+        record_time = np.arange(len(ground)) * record.dt
         # Rounding must not push the step that ends with the record beyond it.
         inside = time <= record.duration + 1e-6 * self._dt
-        self._ground = np.where(inside, np.interp(time, record_time, record.values.ravel()), 0.0)
+        self._ground = np.where(inside, np.interp(time, record_time, ground), 0.0)
         notes = []
         if record.duration > 1.05 * time[-2]:
             notes.append(
@@ -121,7 +117,7 @@ class BridgePier(Simulator):
 
 
 def _sweeps(stiffnesses: Array, dt: float, reasons: dict[int, str]) -> Indices:
-    """The fixed-point sweeps a step that each row needs, or 0 for a row that cannot be run."""
+    """The number of fixed-point sweeps per step ``(n,)``, with 0 for a row that cannot be run."""
     bearing, post_yield, pier = stiffnesses
     # The trace of M⁻¹K bounds the highest ω².
     highest = bearing / kernel.SUPERSTRUCTURE_MASS + (bearing + pier) / kernel.PIER_MASS

@@ -10,7 +10,7 @@ from stochupd.models.structures.linear import LinearStructure, Substructures
 from stochupd.models.structures.modal import lowest_modes
 
 
-def _link(size: int, first: int, second: int | None = None) -> Array:
+def _unit_spring(size: int, first: int, second: int | None = None) -> Array:
     """The matrix of a unit spring between two degrees of freedom, or from one to the ground."""
     stretch = np.zeros(size)
     stretch[first] = 1.0
@@ -22,8 +22,8 @@ def _link(size: int, first: int, second: int | None = None) -> Array:
 def spring_mass() -> LinearStructure:
     """Three masses in kg and six springs in N/m (Kitahara 2023, Fig. 1)."""
     ends = {"k1": (0,), "k2": (1,), "k3": (2,), "k4": (0, 1), "k5": (1, 2), "k6": (0, 2)}
-    springs = {name: _link(3, *dofs) for name, dofs in ends.items()}
-    masses = {f"m{dof + 1}": _link(3, dof) for dof in range(3)}
+    springs = {name: _unit_spring(3, *dofs) for name, dofs in ends.items()}
+    masses = {f"m{dof + 1}": _unit_spring(3, dof) for dof in range(3)}
     nominal = {"k1": 4.0, "k2": 5.0, "k3": 6.0, "k4": 5.0, "k5": 5.0, "k6": 5.0}
     return LinearStructure(
         mass=Substructures(np.zeros((3, 3)), masses),
@@ -33,10 +33,10 @@ def spring_mass() -> LinearStructure:
 
 
 def shear_building(masses: Sequence[float], stiffnesses: Sequence[float]) -> LinearStructure:
-    """Floors on storey springs, lowest first, scaled by x1, x2, ... (Sedehi, Eq. 38)."""
+    """Floors on storey springs, lowest first, scaled by x1, x2, ... (Sedehi et al., Eq. 38)."""
     floors = len(masses)
     storeys = {
-        f"x{floor + 1}": stiffness * _link(floors, floor, floor - 1 if floor else None)
+        f"x{floor + 1}": stiffness * _unit_spring(floors, floor, floor - 1 if floor else None)
         for floor, stiffness in enumerate(stiffnesses)
     }
     return LinearStructure(
@@ -49,7 +49,7 @@ def shear_building(masses: Sequence[float], stiffnesses: Sequence[float]) -> Lin
 def with_modal_damping(
     structure: LinearStructure, ratios: Sequence[float], frequencies: Sequence[float] | None = None
 ) -> LinearStructure:
-    """``structure`` with C = Σ c_i 4π f_i ξ_i M φ_i φ_iᵀ M / (φ_iᵀ M φ_i) (Sedehi, Eq. 39).
+    """``structure`` with C = Σ c_i 4π f_i ξ_i M φ_i φ_iᵀ M / (φ_iᵀ M φ_i) (Sedehi et al., Eq. 39).
 
     The shapes φ are those of the nominal structure, and so are the frequencies in Hz unless they
     are given. The factors c1, c2, ... become parameters.

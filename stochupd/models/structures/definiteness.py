@@ -37,7 +37,7 @@ def is_semidefinite(matrix: Array) -> bool:
 
 
 def rank(matrix: Array) -> int:
-    """Of a semidefinite matrix."""
+    """The rank of a positive semidefinite matrix."""
     used = np.diag(matrix) > 0
     inner = matrix[np.ix_(used, used)]
     if _exceeds(inner, _ROUNDING):
@@ -46,7 +46,7 @@ def rank(matrix: Array) -> int:
 
 
 def check_structure(structure: LinearStructure, rigid_modes: int) -> None:
-    """Refuse matrices that are no structure at the parameters' nominal values."""
+    """Refuse matrices that are indefinite or singular at the parameters' nominal values."""
     mass, stiffness = structure.nominal_matrices()
     matrices = {"mass": mass, "stiffness": stiffness}
     if structure.damping is not None:

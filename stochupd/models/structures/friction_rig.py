@@ -1,4 +1,7 @@
-"""A single-storey frame with Coulomb friction under harmonic base motion (Lye, §3)."""
+"""A single-storey frame with Coulomb friction under harmonic base motion.
+
+The rig and all equation numbers are those of Lye et al., §3.
+"""
 
 from collections.abc import Sequence
 from types import MappingProxyType

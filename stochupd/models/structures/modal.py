@@ -177,7 +177,7 @@ class _RowByRow:
 
 
 def _first_elastic_eigenvalue(structure: LinearStructure, rigid: int) -> float:
-    """At the nominal values, after checking that exactly ``rigid`` modes lie far below it."""
+    """ω² of the first elastic mode at the nominal values. ``rigid`` modes must lie far below it."""
     mass, stiffness = structure.nominal_matrices()
     shift = 1e-4 * np.trace(stiffness) / np.trace(mass)
     try:

@@ -8,16 +8,15 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.models.record import Record
 from stochupd.models.simulator import Columns
 from stochupd.models.structures.linear import LinearStructure, Substructures
 from stochupd.models.structures.time_history import Sensor, TimeHistory
 
-_ONE, _NONE = np.ones((1, 1)), np.zeros((1, 1))
+_ONE, _ZERO = np.ones((1, 1)), np.zeros((1, 1))
 #: The spring and the mass. The dashpot follows from both, and from the damping ratio.
 SPRING_AND_MASS = LinearStructure(
-    Substructures(_NONE, {"mass": _ONE}),
-    Substructures(_NONE, {"stiffness": _ONE}),
+    Substructures(_ZERO, {"mass": _ONE}),
+    Substructures(_ZERO, {"stiffness": _ONE}),
     {"mass": 1.0, "stiffness": 1.0},
 )
 
@@ -26,15 +25,9 @@ class Oscillator(TimeHistory):
     """Parameters: ``frequency`` (Hz) or ``stiffness``, the ``damping`` ratio, and the ``mass``."""
 
     def __init__(
-        self,
-        structure: LinearStructure,
-        sensors: Sequence[Sensor],
-        loading: Array,
-        excitation: Record | None,
-        *,
-        at_base: bool,
+        self, structure: LinearStructure, sensors: Sequence[Sensor], loading: Array, at_base: bool
     ) -> None:
-        super().__init__(structure, sensors, loading, excitation, at_base=at_base)
+        super().__init__(structure, sensors, loading, at_base)
         at_rest = dict.fromkeys(self.initial_state, 0.0)
         own = {"frequency": None, "stiffness": None, "damping": 0.05, "mass": 1.0}
         self.accepted = {**own, **at_rest}
@@ -63,5 +56,5 @@ class Oscillator(TimeHistory):
             stiffness = mass * circular**2 * np.sign(circular.real)
         product = stiffness * mass
         dashpot = 2 * columns["damping"] * np.sqrt(np.where(product.real > 0, product, 0))
-        matrices = np.stack([mass, dashpot, stiffness])[:, :, None, None]
-        return matrices[0], matrices[1], matrices[2]
+        mass, dashpot, stiffness = np.stack([mass, dashpot, stiffness])[:, :, None, None]
+        return mass, dashpot, stiffness

@@ -1,6 +1,5 @@
 """Time histories of a linear structure, exact for an input that is linear between its points."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple, Self
@@ -11,14 +10,13 @@ from scipy.linalg import expm
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.models.record import Record
-from stochupd.models.simulator import Columns, Outputs, Simulator
+from stochupd.models.simulator import Columns, Outputs
+from stochupd.models.structures.excited import ExcitedStructure, block_size
 from stochupd.models.structures.linear import LinearStructure
 from stochupd.models.tally import Tally, count
 
 Quantity = Literal["displacement", "velocity", "acceleration", "relative_acceleration"]
 _UNITS = {"displacement": "m", "velocity": "m/s"}
-_BLOCK = 64
-_BLOCK_BYTES = 32 << 20
 # The imaginary part of f(x + ih) is h f'(x) with no subtraction, so h can be this small.
 _COMPLEX_STEP = 1e-40
 
@@ -34,11 +32,13 @@ class Sensor(NamedTuple):
         return self.quantity if dofs == 1 else f"{self.quantity}_{self.dof + 1}"
 
 
-class TimeHistory(Simulator):
+class TimeHistory(ExcitedStructure):
     """M ü + C u̇ + K u = −M r a(t) under a base acceleration, or P f(t) under forces.
 
     ``loading`` ``(dof, input)`` is r or P. The initial displacements ``u0_1``, ... and velocities
-    ``v0_1``, ... are parameters like the structure's own, and zero by default.
+    ``v0_1``, ... are parameters like the structure's own, and zero by default. ``retained`` are the
+    degrees of freedom, from 0, that ``matrices`` keeps: all by default. The model runs once
+    ``excited_by`` has given it an input.
     """
 
     def __init__(
@@ -46,31 +46,24 @@ class TimeHistory(Simulator):
         structure: LinearStructure,
         sensors: Sequence[Sensor],
         loading: Array,
-        excitation: Record | None,
-        *,
         at_base: bool,
+        retained: Sequence[int] = (),
     ) -> None:
-        self.structure, self.sensors = structure, tuple(sensors)
-        self.loading, self.at_base = loading, at_base
+        size, self.input_count = loading.shape
+        dofs = list(retained or range(size))
+        self.structure, self.loading, self.at_base = structure, loading[dofs], at_base
+        self.sensors = tuple(Sensor(quantity, dofs.index(dof)) for quantity, dof in sensors)
         self.excitation_kind = "acceleration" if at_base else "force"
-        dofs, self.input_count = loading.shape
-        self.initial_state = tuple(f"{kind}0_{dof + 1}" for kind in "uv" for dof in range(dofs))
+        self.initial_state = tuple(f"{kind}0_{dof + 1}" for kind in "uv" for dof in dofs)
         self.accepted = {**structure.nominal, **dict.fromkeys(self.initial_state, 0.0)}
         self.parameter_units = {
             name: "m" if name.startswith("u") else "m/s" for name in self.initial_state
         }
         self.outputs = Outputs(
-            tuple(sensor.channel(dofs) for sensor in sensors),
+            tuple(sensor.channel(size) for sensor in sensors),
             tuple(_UNITS.get(sensor.quantity, "m/s²") for sensor in sensors),
             points=0,
         )
-        if excitation is not None:
-            self._take(excitation)
-
-    def excited_by(self, record: Record) -> Self:
-        excited = copy.copy(self)
-        excited._take(record)
-        return excited
 
     def probed(self, trials: Array) -> Self:
         self._inputs()
@@ -92,15 +85,15 @@ class TimeHistory(Simulator):
         inputs = self._inputs()
         with np.errstate(all="ignore"):
             mass, damping, stiffness = self.matrices(columns)
-            unsound = _unsound(mass, damping, stiffness)
-            mass[list(unsound)] = np.eye(len(self.loading))
-            damping[list(unsound)] = stiffness[list(unsound)] = 0.0
+            unphysical = _unphysical_rows(mass, damping, stiffness)
+            mass[list(unphysical)] = np.eye(len(self.loading))
+            damping[list(unphysical)] = stiffness[list(unphysical)] = 0.0
             systems = self._discretise(mass, damping, stiffness)
         starts = np.column_stack([columns[name] for name in self.initial_state])
         signals = np.empty((len(starts), *self.outputs.shape))
         ends = respond(systems, starts, inputs, signals)
-        signals[list(unsound)] = np.nan
-        reasons |= unsound
+        signals[list(unphysical)] = np.nan
+        reasons |= unphysical
         return signals, ends
 
     def sensitivities(self, parameters: Array, state: Array) -> tuple[Array, Array]:
@@ -113,7 +106,7 @@ class TimeHistory(Simulator):
         count(Tally(1))
         with np.errstate(all="ignore"):
             matrices = self.matrices(columns)
-            if _unsound(*(matrix[:1].real for matrix in matrices)):
+            if _unphysical_rows(*(matrix[:1].real for matrix in matrices)):
                 derivatives = np.full((*self.outputs.shape, size + len(state)), np.nan)
                 return derivatives[..., 0], derivatives
             systems = self._discretise(*matrices)
@@ -122,7 +115,7 @@ class TimeHistory(Simulator):
             np.ascontiguousarray(systems[0].real), slopes, np.array(state), self._inputs()
         )
 
-    def _take(self, record: Record) -> None:
+    def _set_excitation(self, record: Record) -> None:
         given = 1 if record.values.ndim == 1 else record.values.shape[1]
         if given != (needed := self.input_count):
             kind = "base acceleration" if self.at_base else "force"
@@ -133,7 +126,7 @@ class TimeHistory(Simulator):
         self.excitation = record
         self.outputs = replace(self.outputs, points=len(record.values), dt=record.dt)
         numbers = len(self.sensors) * len(record.values) + 8 * len(self.initial_state) ** 2
-        self.block = int(np.clip(_BLOCK_BYTES // (8 * numbers), 1, _BLOCK))
+        self.block = block_size(numbers)
 
     def _inputs(self) -> Array:
         if self.excitation is None:
@@ -171,8 +164,8 @@ class TimeHistory(Simulator):
         return systems
 
 
-def _unsound(mass: Array, damping: Array, stiffness: Array) -> dict[int, str]:
-    """The rows that are no structure, with the reason."""
+def _unphysical_rows(mass: Array, damping: Array, stiffness: Array) -> dict[int, str]:
+    """The reason, by row, why its matrices ``(n, dof, dof)`` are not those of a structure."""
     finite = np.asarray(np.isfinite(mass + damping + stiffness).all(axis=(1, 2)))
     masses, stiffnesses = (
         np.linalg.eigvalsh(np.where(finite[:, None, None], matrix, 0.0))

@@ -9,7 +9,7 @@ import numpy as np
 from stochupd.core.arrays import Array
 from stochupd.core.compiled import inlined, kernel
 
-# A free vibration that has died out would otherwise crawl through subnormal numbers.
+# A free vibration that has died out would otherwise reach subnormal numbers, which are slow.
 _NEGLIGIBLE = 1e-200
 
 
