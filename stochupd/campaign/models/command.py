@@ -10,10 +10,10 @@ from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_
 
 from stochupd.campaign.models.outputs import LocalModel
 from stochupd.core.errors import InputError
-from stochupd.core.limits import MAX_FILE_BYTES
 from stochupd.core.table import InputPath, resolve_path
 from stochupd.io.command_results import read_results
-from stochupd.models.adapters.command.simulator import CommandSimulator, Job
+from stochupd.io.text import read_bytes
+from stochupd.models.adapters.command.simulator import CommandSimulator, SolverCall
 from stochupd.models.adapters.command.template import Template
 from stochupd.models.adapters.python.source import imported_files
 from stochupd.models.simulator import Simulator
@@ -24,12 +24,7 @@ def _filled_name(template: Path) -> str:
 
 
 def _read_template(file: Path) -> Template:
-    try:
-        if file.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{file} is too large to be a template.")
-        template = Template.from_bytes(file.read_bytes(), str(file))
-    except OSError as error:
-        raise InputError(f"{file}: {error.strerror}.") from None
+    template = Template.from_bytes(read_bytes(file), str(file))
     if not template.names:
         raise InputError(
             f"{file} has no placeholder. Write @{{name}} where a parameter's value goes, or move "
@@ -123,7 +118,7 @@ class CommandModel(LocalModel):
         return list(self._modules())
 
     def simulator(self) -> Simulator:
-        job = Job(
+        call = SolverCall(
             arguments=[Template(str(word), "model.command") for word in self.command],
             templates={_filled_name(file): _read_template(file) for file in self.templates},
             files=list(dict.fromkeys((*self.files, *self._modules().values()))),
@@ -133,4 +128,4 @@ class CommandModel(LocalModel):
             ),
             logs=Path(self.logs),
         )
-        return CommandSimulator(job, self.naming(self.dt), self.timeout, self.record())
+        return CommandSimulator(call, self.naming(self.dt), self.timeout, self.record())

@@ -67,7 +67,7 @@ def conform(value: Any, outputs: Outputs) -> Array:
 
 @dataclass(frozen=True)
 class Naming:
-    """What the campaign file says about a model's outputs."""
+    """The names, units and time step (s) that the campaign file gives a model's outputs."""
 
     names: tuple[str, ...] | None = None
     #: One unit for all channels, or one for each.
@@ -88,7 +88,7 @@ class Naming:
         return {key: np.array(as_numbers(named[key]), dtype=float) for key in self.names or found}
 
     def outputs(self, returned: Returned, excitation: Record | None) -> Outputs:
-        """The outputs of a model, judging by one result. Raises ``RunFailed`` if that is no use."""
+        """The outputs, from one result. Raises ``RunFailed`` if it is empty or not finite."""
         names, array = self.names, returned
         if isinstance(array, dict):
             names, parts = tuple(array), [part.squeeze() for part in array.values()]

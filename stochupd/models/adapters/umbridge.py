@@ -18,10 +18,10 @@ from urllib.request import ProxyHandler, Request, build_opener
 import numpy as np
 
 from stochupd.core.errors import InputError, RunError, suggest
-from stochupd.models.adapters.own import OwnSimulator, timed_out
+from stochupd.models.adapters.black_box import BlackBoxSimulator, timed_out
 from stochupd.models.adapters.returned import Naming, Returned, RunFailed, as_numbers
 
-_GREETING_SECONDS = 30.0
+_HANDSHAKE_SECONDS = 30.0
 #: The pauses between attempts to reach a server, which may be restarting.
 RETRY_SECONDS = (0.5, 2.0, 8.0)
 _NOT_FINITE = re.compile(r"(?<=[\[,])\s*-?(nan|inf)\s*(?=[\],])")
@@ -32,11 +32,11 @@ class _Unreachable(Exception):
 
 
 @dataclass(frozen=True)
-class Server:
+class UmbridgeClient:
     address: str
 
-    def ask(self, route: str, question: Any, timeout: float | None) -> Any:
-        body = None if question is None else json.dumps(question).encode()
+    def request(self, route: str, payload: Any, timeout: float | None) -> Any:
+        body = None if payload is None else json.dumps(payload).encode()
         request = Request(f"{self.address}/{route}", body, {"Content-Type": "application/json"})
         is_local = urlsplit(self.address).hostname in {"localhost", "127.0.0.1", "::1"}
         opener = build_opener(ProxyHandler({} if is_local else None))
@@ -45,8 +45,8 @@ class Server:
                 text = response.read().decode(errors="replace")
         except HTTPError as error:
             with error:
-                said = " ".join(error.read(400).decode(errors="replace").split())
-            raise RunFailed(f"the server answered with status {error.code}: {said}") from None
+                detail = " ".join(error.read(400).decode(errors="replace").split())
+            raise RunFailed(f"the server answered with status {error.code}: {detail}") from None
         except URLError as error:
             raise _Unreachable(f"{self.address} cannot be reached: {error.reason}") from None
         except TimeoutError:
@@ -59,7 +59,7 @@ class Server:
             raise RunFailed(f"the server's answer is not JSON: {text[:80]!r}") from None
 
 
-class UmbridgeSimulator(OwnSimulator):
+class UmbridgeSimulator(BlackBoxSimulator):
     """``inputs`` fill the model's input vectors in order."""
 
     def __init__(
@@ -72,11 +72,12 @@ class UmbridgeSimulator(OwnSimulator):
         timeout: float | None,
     ) -> None:
         super().__init__(naming, timeout, None)
-        self._server = Server(address.rstrip("/"))
+        self._client = UmbridgeClient(address.rstrip("/"))
         self.accepted = dict.fromkeys(inputs)
         try:
-            self._question = {"name": self._choose(name), "config": dict(config)}
-            sizes = self._server.ask("InputSizes", self._question, _GREETING_SECONDS)["inputSizes"]
+            self._payload = {"name": self._choose(name), "config": dict(config)}
+            answer = self._client.request("InputSizes", self._payload, _HANDSHAKE_SECONDS)
+            sizes = answer["inputSizes"]
             expected = sum(sizes)
         except _Unreachable as error:
             raise InputError(f"model.umbridge: {error}. Start the server first.") from None
@@ -95,7 +96,7 @@ class UmbridgeSimulator(OwnSimulator):
         self.notes = (f"The server receives its inputs in the order {', '.join(inputs)}.",)
 
     def _choose(self, name: str | None) -> str:
-        models = self._server.ask("Info", None, _GREETING_SECONDS)["models"]
+        models = self._client.request("Info", None, _HANDSHAKE_SECONDS)["models"]
         if name is None and len(models) == 1:
             return models[0]
         if name is None:
@@ -106,7 +107,7 @@ class UmbridgeSimulator(OwnSimulator):
 
     def run_once(self, values: dict[str, float]) -> Returned:
         vectors = [[values[name] for name in vector] for vector in self._vectors]
-        answer = self._evaluate({**self._question, "input": vectors})
+        answer = self._evaluate({**self._payload, "input": vectors})
         output = answer.get("output") if isinstance(answer, dict) else None
         if not output or not isinstance(output, list):
             raise RunFailed(f"the server answered {str(answer)[:200]}")
@@ -114,11 +115,11 @@ class UmbridgeSimulator(OwnSimulator):
             return as_numbers(output)
         return np.concatenate([as_numbers(vector).ravel() for vector in output])
 
-    def _evaluate(self, question: dict[str, Any]) -> Any:
+    def _evaluate(self, payload: dict[str, Any]) -> Any:
         pauses = list(RETRY_SECONDS)
         while True:
             try:
-                return self._server.ask("Evaluate", question, self.timeout)
+                return self._client.request("Evaluate", payload, self.timeout)
             except _Unreachable as error:
                 if not pauses:
                     raise RunError(

@@ -16,12 +16,12 @@ def _tail(file: Path, size: int) -> bytes:
         return stream.read(size)
 
 
-def last_words(scratch: Path) -> str:
+def log_tail(scratch: Path) -> str:
     """The last lines that the solver printed, its errors first."""
     for file in (scratch / STDERR, scratch / STDOUT):
         text = _tail(file, 2000).decode(errors="replace").strip() if file.is_file() else ""
         if text:
-            # One is not enough: solvers tend to take their leave after the error message.
+            # Two lines, since solvers often print a closing line after the error message.
             lines = [" ".join(line.split())[:150] for line in text.splitlines() if line.strip()]
             return "".join(filter(str.isprintable, " / ".join(lines[-2:])))
     return ""

@@ -1,4 +1,4 @@
-"""A folder for each run, which is removed even if its worker is killed: by a later worker."""
+"""A scratch folder for each run. If its worker is killed, a later worker removes it."""
 
 import fcntl
 import os
@@ -17,14 +17,14 @@ _ABANDONED_AFTER_SECONDS = 60.0
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[bool]:
-    """Whether the lock was had. It lasts until the block ends, or the process does."""
+    """Yields whether the lock was acquired. It is held until the block or the process ends."""
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     try:
-        had = False
+        acquired = False
         with suppress(OSError):
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            had = True
-        yield had
+            acquired = True
+        yield acquired
     finally:
         os.close(descriptor)
 

@@ -13,10 +13,10 @@ from typing import Any, Self
 import numpy as np
 
 from stochupd.core.errors import InputError, RunError, suggest
-from stochupd.models.adapters.command.logs import STDERR, STDOUT, keep_logs, last_words
+from stochupd.models.adapters.black_box import LocalSimulator, timed_out
+from stochupd.models.adapters.command.logs import STDERR, STDOUT, keep_logs, log_tail
 from stochupd.models.adapters.command.scratch import scratch_folder
 from stochupd.models.adapters.command.template import Template
-from stochupd.models.adapters.own import OwnSimulator, timed_out
 from stochupd.models.adapters.processes import ProcessGroup, describe_exit
 from stochupd.models.adapters.returned import Naming, Returned, RunFailed, conform
 from stochupd.models.record import Record
@@ -25,11 +25,11 @@ EXCITATION_FILE = "excitation.txt"
 #: The placeholders that describe the excitation.
 _OF_EXCITATION = frozenset({"excitation", "dt", "points"})
 # Time for a solver to give back its licence, and for a launcher to stop its ranks.
-_PARTING_SECONDS = 1.0
+_GRACE_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
-class Job:
+class SolverCall:
     """How to run a solver in a scratch folder."""
 
     arguments: Sequence[Template]
@@ -53,31 +53,29 @@ def _excitation_text(record: Record) -> str:
     return "".join(" ".join(map(repr, row)) + "\n" for row in rows)
 
 
-class CommandSimulator(OwnSimulator):
-    excitation_kind = "any"
-
+class CommandSimulator(LocalSimulator):
     def __init__(
-        self, job: Job, naming: Naming, timeout: float | None, excitation: Record | None
+        self, call: SolverCall, naming: Naming, timeout: float | None, excitation: Record | None
     ) -> None:
         super().__init__(naming, timeout, excitation)
-        self.job = job
-        names = job.placeholders - {"python"}
+        self.call = call
+        names = call.placeholders - {"python"}
         if self._is_excitable:
             names -= _OF_EXCITATION
         elif excitation is not None:
-            raise self._not_excitable()
+            self._require_excitable()
         self.accepted = dict.fromkeys(sorted(names))
 
     @property
     def _is_excitable(self) -> bool:
-        return "excitation" in self.job.placeholders
+        return "excitation" in self.call.placeholders
 
-    @staticmethod
-    def _not_excitable() -> InputError:
-        return InputError(
-            "the command cannot be given an excitation. Put @{excitation}, the name of the file "
-            "that holds it, in a template or an argument. @{dt} and @{points} describe it."
-        )
+    def _require_excitable(self) -> None:
+        if not self._is_excitable:
+            raise InputError(
+                "the command cannot be given an excitation. Put @{excitation}, the name of the "
+                "file that holds it, in a template or an argument. @{dt} and @{points} describe it."
+            )
 
     def bind(self, names: Sequence[str], constants: Mapping[str, float] | None = None) -> Self:
         given, accepted = [*names, *(constants or {})], list(self.accepted or ())
@@ -87,11 +85,6 @@ class CommandSimulator(OwnSimulator):
                 raise InputError(f"no template or argument contains @{{{name}}}. {advice}")
         return super().bind(names, constants)
 
-    def excited_by(self, record: Record) -> Self:
-        if not self._is_excitable:
-            raise self._not_excitable()
-        return self._under(record)
-
     def run_once(self, values: dict[str, float]) -> Returned:
         with scratch_folder() as scratch:
             arguments = self._set_up(scratch, values)
@@ -99,9 +92,10 @@ class CommandSimulator(OwnSimulator):
                 self._execute(scratch, arguments)
                 return self._collect(scratch)
             except RunFailed as failure:
-                said = last_words(scratch)
-                reason = str(failure).rstrip(".") + (f', after printing "{said}"' if said else "")
-                raise RunFailed(f"{reason}. {keep_logs(scratch, self.job.logs, values)}") from None
+                reason = str(failure).rstrip(".")
+                if printed := log_tail(scratch):
+                    reason += f', after printing "{printed}"'
+                raise RunFailed(f"{reason}. {keep_logs(scratch, self.call.logs, values)}") from None
 
     def _set_up(self, scratch: Path, values: dict[str, float]) -> list[str]:
         """Write the run's input files, and return its arguments."""
@@ -112,18 +106,18 @@ class CommandSimulator(OwnSimulator):
             filling |= {"excitation": EXCITATION_FILE, "dt": float(record.dt), "points": points}
         elif self._is_excitable:
             raise InputError("the command needs @{excitation}. Give model.ground_motion.")
-        for file in self.job.files:
+        for file in self.call.files:
             if file.is_dir():
                 shutil.copytree(file, scratch / file.name, copy_function=shutil.copy)
             else:
                 shutil.copy(file, scratch)
-        for name, template in self.job.templates.items():
+        for name, template in self.call.templates.items():
             (scratch / name).write_bytes(template.content(filling))
             (scratch / name).chmod(0o700)  # It may be the script that is run.
-        results = scratch / self.job.results
+        results = scratch / self.call.results
         results.parent.mkdir(parents=True, exist_ok=True)
         results.unlink(missing_ok=True)  # A copied folder may hold the results of an earlier run.
-        return [argument.text(filling) for argument in self.job.arguments]
+        return [argument.text(filling) for argument in self.call.arguments]
 
     def _execute(self, scratch: Path, arguments: list[str]) -> None:
         with (scratch / STDOUT).open("wb") as stdout, (scratch / STDERR).open("wb") as stderr:
@@ -131,7 +125,7 @@ class CommandSimulator(OwnSimulator):
                 group = ProcessGroup(arguments, cwd=scratch, stdout=stdout, stderr=stderr)
             except OSError as error:
                 # This says nothing about the parameters, so it must not count as a failed run.
-                raise (InputError if self._proven is None else RunError)(
+                raise (InputError if self._trial_values is None else RunError)(
                     f"model.command: {arguments[0]} cannot be started on {socket.gethostname()}: "
                     f"{error.strerror}. It must be executable, and be on the PATH or have a path "
                     'such as "./solver". "@{python}" names the Python that runs stochupd.'
@@ -142,7 +136,7 @@ class CommandSimulator(OwnSimulator):
             group.leader.wait()
         except BaseException:
             group.send(signal.SIGTERM)
-            group.ends_within(_PARTING_SECONDS)
+            group.ends_within(_GRACE_SECONDS)
             raise
         finally:
             status = group.end()
@@ -150,16 +144,16 @@ class CommandSimulator(OwnSimulator):
             raise RunFailed(f"the command {describe_exit(status)}")
 
     def _collect(self, scratch: Path) -> Returned:
-        """Every check is made here, while the logs can still be kept."""
-        file = scratch / self.job.results
+        """Read and check the results before the scratch folder goes, so a failure keeps logs."""
+        file = scratch / self.call.results
         if not file.is_file():
             written = ", ".join(sorted(entry.name for entry in file.parent.glob("*"))[:10])
-            raise RunFailed(f"the command wrote no {self.job.results} (its folder has {written})")
+            raise RunFailed(f"the command wrote no {self.call.results} (its folder has {written})")
         try:
-            value = self.job.read(file)
+            value = self.call.read(file)
         except InputError as error:
             raise RunFailed(str(error).replace(f"{scratch}/", "")) from None
-        if self._proven is None:
+        if self._trial_values is None:
             returned = self.naming.select(value)
             self.naming.outputs(returned, self.excitation)
             return returned

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochupd.core.arrays import Array
-from stochupd.models.adapters.own import each_row
+from stochupd.models.adapters.black_box import each_row
 from stochupd.models.adapters.python.source import Function, describe_exception
 from stochupd.models.adapters.returned import (
     Naming,
@@ -25,7 +25,7 @@ from stochupd.models.simulator import Columns, Outputs
 
 @dataclass(frozen=True)
 class Caller:
-    """Every array that the function is given is a copy, which it may change as it likes."""
+    """Calls the function with copies of all arrays, so that it may modify them."""
 
     function: Function
     vectorized: bool
@@ -50,9 +50,10 @@ class Caller:
         starting: Callable[[int], object],
         failed: Callable[[int, str], object],
     ) -> None:
-        """Put the outputs of each row in ``results``, telling of each call and each failure.
+        """Put each row's outputs in ``results`` ``(n, *outputs.shape)``.
 
-        A vectorised function is called once, and its failure is told as that of row 0.
+        ``starting(row)`` precedes each call, and ``failed(row, reason)`` reports each failure. A
+        vectorised function is called once, as row 0.
         """
         if self.vectorized:
             starting(0)

@@ -30,13 +30,13 @@ from stochupd.models.adapters.returned import Naming, Returned, RunFailed
 from stochupd.models.record import Record
 from stochupd.models.simulator import Columns, Outputs, row_count
 
-#: The places, in the board's header, of the row under way and of its starting time.
+#: The places, in the buffer's header, of the row under way and of its starting time.
 ROW, STARTED = 0, 1
 _HEADER = 2
 
 
-class Board:
-    """The shared file, as numbers."""
+class SharedBuffer:
+    """A memory-mapped file of floats that both processes share: a header, then the results."""
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
@@ -59,12 +59,12 @@ class Board:
         self.header[ROW] = row
 
 
-class _Server:
+class _RequestHandler:
     """Each public method answers the request of its name."""
 
-    def __init__(self, connection: Connection, board: Board) -> None:
+    def __init__(self, connection: Connection, buffer: SharedBuffer) -> None:
         self._connection = connection
-        self._board = board
+        self._buffer = buffer
 
     def load(self, source: FunctionInFile | bytes) -> Signature:
         self._function = source.load() if isinstance(source, FunctionInFile) else _unpickle(source)
@@ -81,8 +81,8 @@ class _Server:
         columns: Columns = dict(
             zip(names, np.frombuffer(numbers).reshape(len(names), -1), strict=True)
         )
-        results = self._board.results((row_count(columns), *self._outputs.shape))
-        self._caller.fill(results, columns, self._outputs, self._board.starting, self._failed)
+        results = self._buffer.results((row_count(columns), *self._outputs.shape))
+        self._caller.fill(results, columns, self._outputs, self._buffer.starting, self._failed)
 
     def _failed(self, row: int, reason: str) -> None:
         self._connection.send_bytes(pickle.dumps(("failed", (row, reason))))
@@ -98,21 +98,21 @@ def _unpickle(function: bytes) -> Function:
         ) from None
 
 
-def serve(socket: int, board: int) -> None:
+def serve(socket: int, buffer: int) -> None:
     """Answer requests until the other end closes."""
-    for descriptor in (socket, board):
+    for descriptor in (socket, buffer):
         os.set_inheritable(descriptor, False)
     del sys.argv[1:]
     # A cached module is trusted by its size and whole second, which a quick edit may keep.
     sys.dont_write_bytecode = True
     connection = Connection(socket)
-    server = _Server(connection, Board(board))
+    handler = _RequestHandler(connection, SharedBuffer(buffer))
     with suppress(EOFError, ConnectionError):
         while True:
-            request, arguments = pickle.loads(connection.recv_bytes())
+            method, arguments = pickle.loads(connection.recv_bytes())
             answer: tuple[str, Any]
             try:
-                answer = ("done", getattr(server, request)(*arguments))
+                answer = ("done", getattr(handler, method)(*arguments))
             except (InputError, RunFailed) as error:
                 answer = ("raise", error)
             connection.send_bytes(pickle.dumps(answer))

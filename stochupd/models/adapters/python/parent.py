@@ -22,9 +22,9 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, RunError
-from stochupd.models.adapters.own import timed_out
+from stochupd.models.adapters.black_box import timed_out
 from stochupd.models.adapters.processes import ProcessGroup, describe_exit
-from stochupd.models.adapters.python.child import ROW, STARTED, Board
+from stochupd.models.adapters.python.child import ROW, STARTED, SharedBuffer
 from stochupd.models.adapters.python.source import FunctionInFile, Signature
 from stochupd.models.adapters.returned import RunFailed
 from stochupd.models.record import Record
@@ -36,12 +36,12 @@ _START = (
     "serve(int(sys.argv[1]), int(sys.argv[2]))"
 )
 _WATCH_SECONDS = 0.25
-_PARTING_SECONDS = 1.0
+_GRACE_SECONDS = 1.0
 #: Processes are kept for this many models, the latest ones.
 _MODELS_KEPT = 2
 
 
-def stamp(file: Path) -> str:
+def file_hash(file: Path) -> str:
     """A hash of a file's content, or nothing if it cannot be read."""
     try:
         return hashlib.sha256(file.read_bytes()).hexdigest()
@@ -50,46 +50,46 @@ def stamp(file: Path) -> str:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class LaunchSpec:
     """What a new process needs to load the function."""
 
     source: FunctionInFile | bytes
     folder: Path
     search_path: tuple[str, ...]
-    #: ``stamp`` of each of the function's files when the campaign started.
-    stamps: Mapping[Path, str] = field(default_factory=dict)
+    #: ``file_hash`` of each of the function's files when the campaign started.
+    hashes: Mapping[Path, str] = field(default_factory=dict)
     #: Each model has its own processes, so that no other model's modules or state are in them.
     key: str = field(default_factory=lambda: uuid4().hex)
 
 
-class Child:
+class ChildProcess:
     """A process that has loaded the function. A crash or a time-out ends it for good."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        if any(stamp(file) != before for file, before in recipe.stamps.items()):
+    def __init__(self, spec: LaunchSpec) -> None:
+        if any(file_hash(file) != before for file, before in spec.hashes.items()):
             raise RunError(
                 "the model's files changed or vanished during the run. Put them back and run the "
                 "same command to resume. Workers on other machines need them under the same path."
             )
-        self.key = recipe.key
+        self.key = spec.key
         self._prepared: tuple[Any, ...] = (None, None, None)
         with tempfile.TemporaryFile() as file:
-            self._board = Board(os.dup(file.fileno()))
+            self._buffer = SharedBuffer(os.dup(file.fileno()))
         self._connection, far_end = Pipe()
-        shared = (far_end.fileno(), self._board.descriptor)
-        search_path = dict.fromkeys((*map(os.path.abspath, sys.path), *recipe.search_path))
+        shared = (far_end.fileno(), self._buffer.descriptor)
+        search_path = dict.fromkeys((*map(os.path.abspath, sys.path), *spec.search_path))
         with far_end:
             self._group = ProcessGroup(
                 [sys.executable, "-u", "-c", _START, *map(str, shared), *search_path],
                 shared,
-                cwd=recipe.folder if recipe.folder.is_dir() else None,
+                cwd=spec.folder if spec.folder.is_dir() else None,
                 stdout=2,  # Standard output is for our own results.
             )
         self.running = True
         self._answers = select.poll()
         self._answers.register(self._connection, select.POLLIN)
         try:
-            self.signature: Signature = self.ask("load", recipe.source)
+            self.signature: Signature = self.request("load", spec.source)
         except BaseException as error:
             self.end()
             if isinstance(error, RunFailed):
@@ -100,34 +100,34 @@ class Child:
         """Send what stays the same from call to call, unless the process has it."""
         if (vectorized, excitation, outputs) != self._prepared:
             self._prepared = (vectorized, excitation, outputs)
-            self.ask("prepare", *self._prepared)
+            self.request("prepare", *self._prepared)
 
     def fill(
         self, results: Array, columns: Columns, timeout: float | None, reasons: dict[int, str]
     ) -> int:
         """Run the rows until one ends the process, and return how many were dealt with."""
-        shared = self._board.results(results.shape)
+        shared = self._buffer.results(results.shape)
         numbers = np.concatenate(list(columns.values()), dtype=float).tobytes()
         done = len(results)
         try:
-            self.ask("fill", list(columns), numbers, timeout=timeout, reasons=reasons)
+            self.request("fill", list(columns), numbers, timeout=timeout, reasons=reasons)
         except RunFailed as failure:
-            done = int(self._board.header[ROW]) + 1
+            done = int(self._buffer.header[ROW]) + 1
             reasons[done - 1] = str(failure)
         results[:done] = shared[:done]
         return done
 
-    def ask(
+    def request(
         self,
-        request: str,
+        method: str,
         *arguments: Any,
         timeout: float | None = None,
         reasons: dict[int, str] | None = None,
     ) -> Any:
         """The answer to a request. ``timeout`` starts afresh with each row."""
-        self._board.starting(0)
+        self._buffer.starting(0)
         try:
-            self._connection.send_bytes(pickle.dumps((request, arguments)))
+            self._connection.send_bytes(pickle.dumps((method, arguments)))
             while True:
                 self._await_answer(timeout)
                 kind, answer = pickle.loads(self._connection.recv_bytes())
@@ -136,7 +136,7 @@ class Child:
                 assert reasons is not None
                 reasons[answer[0]] = answer[1]
         except (EOFError, ConnectionError):
-            status = self.end(_PARTING_SECONDS)
+            status = self.end(_GRACE_SECONDS)
             raise RunFailed(f"the model's process {describe_exit(status)}") from None
         except BaseException:
             self.end()
@@ -149,7 +149,7 @@ class Child:
         while True:
             left = _WATCH_SECONDS
             if timeout is not None:
-                left = self._board.header[STARTED] + timeout - time.monotonic()
+                left = self._buffer.header[STARTED] + timeout - time.monotonic()
             if self._answers.poll(1000 * min(max(left, 0), _WATCH_SECONDS)):
                 return
             if timeout is not None and left <= 0:
@@ -168,27 +168,27 @@ class Child:
             with suppress(subprocess.TimeoutExpired):
                 self._group.leader.wait(grace)
             self._group.end()
-            os.close(self._board.descriptor)
+            os.close(self._buffer.descriptor)
         return self._group.leader.returncode
 
 
-_idle: list[Child] = []
+_idle: list[ChildProcess] = []
 _lock = threading.Lock()
 os.register_at_fork(after_in_child=_idle.clear)
 
 
 @contextmanager
-def borrowed(recipe: Recipe) -> Iterator[Child]:
+def pooled_process(spec: LaunchSpec) -> Iterator[ChildProcess]:
     """A process for the function, which no other thread is using."""
     with _lock:
-        child = next((one for one in _idle if one.key == recipe.key), None)
+        child = next((one for one in _idle if one.key == spec.key), None)
         if child is not None:
             _idle.remove(child)
     if child is not None and child.has_died():
         child.end()
     if child is None or not child.running:
-        _keep_latest(_MODELS_KEPT - 1, recipe.key)
-        child = Child(recipe)
+        _keep_latest(_MODELS_KEPT - 1, spec.key)
+        child = ChildProcess(spec)
     try:
         yield child
     finally:
@@ -203,7 +203,7 @@ def _keep_latest(models: int, also: str = "") -> None:
         leaving = [one for one in _idle if one.key in latest[models:]]
         _idle[:] = [one for one in _idle if one not in leaving]
     for child in leaving:
-        child.end(_PARTING_SECONDS)
+        child.end(_GRACE_SECONDS)
 
 
 atexit.register(_keep_latest, 0)

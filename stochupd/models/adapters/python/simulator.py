@@ -12,9 +12,9 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
-from stochupd.models.adapters.own import OwnSimulator
+from stochupd.models.adapters.black_box import LocalSimulator
 from stochupd.models.adapters.python.calls import Caller
-from stochupd.models.adapters.python.parent import Recipe, borrowed, stamp
+from stochupd.models.adapters.python.parent import LaunchSpec, file_hash, pooled_process
 from stochupd.models.adapters.python.source import Function, FunctionInFile, Signature
 from stochupd.models.adapters.returned import Naming, Returned, RunFailed
 from stochupd.models.record import Record
@@ -29,7 +29,7 @@ _QUICK_BLOCK = 64
 _RETIMED_SECONDS = 2.0
 
 
-class _Origin:
+class _FunctionSource:
     """A function's source. Only the process that was given a callable has the object itself."""
 
     def __init__(self, source: FunctionInFile | Function) -> None:
@@ -37,16 +37,16 @@ class _Origin:
         self.function = None if isinstance(source, FunctionInFile) else source
 
     @cached_property
-    def recipe(self) -> Recipe:
+    def spec(self) -> LaunchSpec:
         source, search_path = self._source, tuple(map(os.path.abspath, sys.path))
         if isinstance(source, FunctionInFile):
-            stamps = {file: stamp(file) for file in (source.file, *source.imported_files())}
+            hashes = {file: file_hash(file) for file in (source.file, *source.imported_files())}
             folder = Path.cwd() if source.is_installed else source.root
-            return Recipe(source, folder, search_path, stamps)
+            return LaunchSpec(source, folder, search_path, hashes)
         import cloudpickle
 
         try:
-            return Recipe(cloudpickle.dumps(source), Path.cwd(), search_path)
+            return LaunchSpec(cloudpickle.dumps(source), Path.cwd(), search_path)
         except Exception as error:
             raise InputError(
                 f"model.python: the function cannot be sent to another process ({error}). Put it "
@@ -54,13 +54,12 @@ class _Origin:
             ) from None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"function": None, "recipe": self.recipe}
+        return {"function": None, "spec": self.spec}
 
 
-class PythonSimulator(OwnSimulator):
+class PythonSimulator(LocalSimulator):
     """Calls ``function(**parameters)``, in a child process wherever that protects the campaign."""
 
-    excitation_kind = "any"
     #: How long the function took in the latest ``run_once``.
     _trial_seconds: float
 
@@ -74,15 +73,15 @@ class PythonSimulator(OwnSimulator):
         timeout: float | None = None,
         excitation: Record | None = None,
     ) -> None:
-        super().__init__(naming, timeout, None)
+        super().__init__(naming, timeout, excitation)
         self.vectorized = vectorized
         self.block = block or (_VECTORIZED_BLOCK if vectorized else 1)
-        self._block_is_open = block is None and not vectorized
-        self._origin = _Origin(source)
-        if self._origin.function is not None:
-            self._signature = Signature.of(self._origin.function)
+        self._block_by_timing = block is None and not vectorized
+        self._source = _FunctionSource(source)
+        if self._source.function is not None:
+            self._signature = Signature.of(self._source.function)
         else:
-            with borrowed(self._origin.recipe) as child:
+            with pooled_process(self._source.spec) as child:
                 self._signature = child.signature
         required = dict(self._signature.required)
         if "excitation" in required:
@@ -93,7 +92,6 @@ class PythonSimulator(OwnSimulator):
             self.accepted = {name: None if needed else np.nan for name, needed in required.items()}
         if excitation is not None:
             self._require_excitable()
-            self.excitation = excitation
 
     def bind(self, names: Sequence[str], constants: Mapping[str, float] | None = None) -> Self:
         given = [*names, *(constants or {})]
@@ -114,22 +112,18 @@ class PythonSimulator(OwnSimulator):
         if self.excitation is None and self._signature.required.get("excitation"):
             raise InputError("the model's function needs 'excitation'. Give model.ground_motion.")
         probed = super().probed(trials)
-        if probed._block_is_open:
+        if probed._block_by_timing:
             probed._choose_block()
         return probed
 
     def _choose_block(self) -> None:
-        """A plain function is called row by row in any block, so no result depends on this."""
-        assert self._proven is not None
+        """Set ``block`` from the trial's run time. Rows run one by one, so no result changes."""
+        assert self._trial_values is not None
         if _QUICK_SECONDS < self._trial_seconds < _RETIMED_SECONDS:
             with suppress(RunFailed):
-                self.run_once(self._proven)
+                self.run_once(self._trial_values)
         self.block = _QUICK_BLOCK if self._trial_seconds <= _QUICK_SECONDS else 1
-        self._block_is_open = False
-
-    def excited_by(self, record: Record) -> Self:
-        self._require_excitable()
-        return self._under(record)
+        self._block_by_timing = False
 
     def _require_excitable(self) -> None:
         signature = self._signature
@@ -142,17 +136,17 @@ class PythonSimulator(OwnSimulator):
     @property
     def _local(self) -> Caller | None:
         """The caller, if the function runs in this process."""
-        if self._origin.function is None or self.timeout is not None:
+        if self._source.function is None or self.timeout is not None:
             return None
-        return Caller(self._origin.function, self.vectorized, self.excitation)
+        return Caller(self._source.function, self.vectorized, self.excitation)
 
     def run_once(self, values: dict[str, float]) -> Returned:
         if (caller := self._local) is not None:
             returned, self._trial_seconds = caller.trial(values, self.naming)
             return returned
-        with borrowed(self._origin.recipe) as child:
+        with pooled_process(self._source.spec) as child:
             child.prepare(self.vectorized, self.excitation, None)
-            answer = child.ask("trial", values, self.naming, timeout=self.timeout)
+            answer = child.request("trial", values, self.naming, timeout=self.timeout)
         returned, self._trial_seconds = answer
         return returned
 
@@ -180,6 +174,6 @@ class PythonSimulator(OwnSimulator):
         if (caller := self._local) is not None:
             caller.fill(results, columns, self.outputs, lambda row: None, failures.__setitem__)
             return len(results)
-        with borrowed(self._origin.recipe) as child:
+        with pooled_process(self._source.spec) as child:
             child.prepare(self.vectorized, self.excitation, self.outputs)
             return child.fill(results, columns, self.timeout, failures)

@@ -27,11 +27,11 @@ def timed_out(timeout: float) -> RunFailed:
     return RunFailed(f"no result within model.timeout = {timeout:g} s")
 
 
-class OwnSimulator(Simulator):
-    """A model of which nothing is known until it has run."""
+class BlackBoxSimulator(Simulator):
+    """A user's model, whose outputs and their shape are found by a trial run."""
 
     #: The parameters of the trial run that worked.
-    _proven: dict[str, float] | None = None
+    _trial_values: dict[str, float] | None = None
 
     def __init__(self, naming: Naming, timeout: float | None, excitation: Record | None) -> None:
         self.naming = naming
@@ -52,7 +52,7 @@ class OwnSimulator(Simulator):
         return results
 
     def probed(self, trials: Array) -> Self:
-        if self._proven is not None:
+        if self._trial_values is not None:
             return self
         failures = []
         for row in np.asarray(trials, dtype=float)[:_MAX_TRIALS].tolist():
@@ -63,7 +63,7 @@ class OwnSimulator(Simulator):
             except RunFailed as failure:
                 failures.append(Failure(varied, str(failure)))
                 continue
-            probed._proven = values
+            probed._trial_values = values
             return probed
         tried = "its trial run" if len(failures) == 1 else f"all {len(failures)} trial runs"
         raise InputError(f"the model failed in {tried}. At {failures[0]}")
@@ -71,11 +71,22 @@ class OwnSimulator(Simulator):
     def _outputs_at(self, values: dict[str, float]) -> Outputs:
         return self.naming.outputs(self.run_once(values), self.excitation)
 
-    def _under(self, record: Record) -> Self:
-        """``excited_by``, for the models that can pass a record on."""
+
+class LocalSimulator(BlackBoxSimulator):
+    """A black box that runs on our own workers, and so can be handed an excitation."""
+
+    excitation_kind = "any"
+
+    @abstractmethod
+    def _require_excitable(self) -> None:
+        """Raise ``InputError`` unless the model has a place for an excitation."""
+
+    def excited_by(self, record: Record) -> Self:
+        """This model under ``record``. It runs again only if its outputs' shape is in doubt."""
+        self._require_excitable()
         excited, before = copy.copy(self), self.excitation
         excited.excitation = record
-        if self._proven is None:
+        if self._trial_values is None:
             return excited
         if before is not None and before.dt == record.dt:
             if len(before.values) == len(record.values):
@@ -84,12 +95,11 @@ class OwnSimulator(Simulator):
             if self.outputs.dt == record.dt and abs(extra) <= 1:
                 excited.outputs = replace(self.outputs, points=len(record.values) + extra)
                 return excited
-        excited._proven = None
+        excited._trial_values = None
         try:
-            excited.outputs = excited._outputs_at(self._proven)
-        except RunFailed as failure:
-            raise InputError(
-                f"the model failed under the new input. At {Failure(self._proven, str(failure))}"
-            ) from None
-        excited._proven = self._proven
+            excited.outputs = excited._outputs_at(self._trial_values)
+        except RunFailed as error:
+            failure = Failure(self._trial_values, str(error))
+            raise InputError(f"the model failed under the new input. At {failure}") from None
+        excited._trial_values = self._trial_values
         return excited
