@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.distributions.tails import SMALLEST_TAIL, normal_score, probability, tail_of
+from stochupd.distributions.tails import SMALLEST_TAIL, normal_score, probability
 
 Quantities = Mapping[str, ArrayLike]
 #: Frozen SciPy distributions, in the order of the coordinates' columns.
@@ -26,15 +26,13 @@ Priors = dict[str, Any]
 
 
 class Family(ABC):
+    #: The names of the k quantities.
+    keys: tuple[str, ...]
+
     @property
     @abstractmethod
     def priors(self) -> Priors:
         """The prior of each of the k coordinates."""
-
-    @property
-    @abstractmethod
-    def keys(self) -> tuple[str, ...]:
-        """The names of the k quantities."""
 
     def quantities(self, coordinates: Array) -> dict[str, Array]:
         """``(n,)`` values of each quantity, for ``(n, k)`` coordinates."""
@@ -109,43 +107,6 @@ class MarginalFamily(Family):
     def merged(self, members: Array) -> Array:
         """As few members as have the same equal mixture as these."""
         return members
-
-
-class CopulaFamily(Family):
-    """Dependence between ``dimension`` parameters. Quantities count positions from 0."""
-
-    name: str
-    dimension: int
-    #: Whether `log_density_at` takes normal scores, or else signed tails.
-    takes_scores = False
-
-    def transform(self, coordinates: Array, uniforms: Array) -> Array:
-        """``(n, m, d)`` draws of each copula, from the same ``(m, d)`` independent uniforms."""
-        independent = as_rows(uniforms, self.dimension, "uniforms").T[:, None]
-        return np.stack(self.couple(self.members(coordinates), list(independent)), axis=-1)
-
-    def log_density(self, coordinates: Array, uniforms: Array) -> Array:
-        """``(n, m)`` log copula densities at ``(m, d)`` points of the unit cube."""
-        members = self.members(coordinates)
-        points = as_rows(uniforms, self.dimension, "uniforms").T
-        margins = tail_of(points)
-        if self.takes_scores:
-            margins = normal_score(margins)
-        return self.log_density_at(members, [np.tile(row, (len(members), 1)) for row in margins])
-
-    def named(self, key: str, names: Iterable[str]) -> str:
-        """A key with the parameters' names: ``rho_0_1`` → ``rho_x1_x2``, ``nu`` → ``nu_x1_x2``."""
-        symbol, *positions = key.split("_")
-        names = list(names)
-        return "_".join([symbol, *([names[int(at)] for at in positions] or names)])
-
-    @abstractmethod
-    def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
-        """d dependent ``(n, m)`` uniforms from d independent ones, ``(n, m)`` or ``(1, m)``."""
-
-    @abstractmethod
-    def log_density_at(self, members: Array, margins: list[Array]) -> Array:
-        """``(n, m)``, from d arrays ``(n, m)`` of normal scores or of signed tails."""
 
 
 def missing(members: Array) -> Any:

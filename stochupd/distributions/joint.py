@@ -24,8 +24,8 @@ import numpy as np
 
 from stochupd.core.arrays import Array, Mask
 from stochupd.core.errors import InputError, suggest
+from stochupd.distributions.copulas.family import CopulaFamily
 from stochupd.distributions.family import (
-    CopulaFamily,
     Family,
     MarginalFamily,
     Priors,

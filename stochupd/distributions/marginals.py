@@ -38,7 +38,9 @@ class KnownFamily(MarginalFamily):
     def __post_init__(self) -> None:
         if self.kind not in LAWS:
             raise InputError(f"unknown family '{self.kind}'. {suggest(self.kind, KINDS)}")
-        for key in self.keys:
+        inferred = tuple(key for key in ("mean", "variance") if np.ndim(getattr(self, key)))
+        object.__setattr__(self, "keys", inferred)
+        for key in inferred:
             object.__setattr__(self, key, interval(getattr(self, key), f"the {key}'s interval"))
         if not np.isfinite(np.append(self.mean, self.variance)).all():
             raise InputError("the mean and the variance must be finite.")
@@ -47,10 +49,6 @@ class KnownFamily(MarginalFamily):
         if LAWS[self.kind].positive and np.min(self.mean) <= 0:
             raise InputError(f"a {self.kind} variable is positive. Give a mean above zero.")
         object.__setattr__(self, "support", self._reach())
-
-    @property
-    def keys(self) -> tuple[str, ...]:
-        return tuple(key for key in ("mean", "variance") if np.ndim(getattr(self, key)))
 
     @property
     def priors(self) -> Priors:
@@ -98,14 +96,11 @@ class UnknownConstant(MarginalFamily):
 
     bounds: tuple[float, float]
     support: tuple[float, float] = field(init=False)
+    keys = ("",)
 
     def __post_init__(self) -> None:
         for name in ("bounds", "support"):
             object.__setattr__(self, name, interval(self.bounds, "an unknown constant's range"))
-
-    @property
-    def keys(self) -> tuple[str, ...]:
-        return ("",)
 
     @property
     def priors(self) -> Priors:

@@ -91,6 +91,11 @@ def normal_tail(scores: Array) -> Array:
     return np.copysign(ratio * np.exp(-0.5 * sizes**2), -scores)
 
 
+def normal_cdf(scores: Array) -> Array:
+    """Φ(z), strictly between 0 and 1."""
+    return inside_unit(probability(normal_tail(scores)))
+
+
 @cache
 def _mills_series() -> Array:
     """The series of Φ(−z) exp(z²/2)."""

@@ -7,8 +7,10 @@ from scipy import stats
 
 from stochupd.core.arrays import sobol
 from stochupd.core.errors import InputError
-from stochupd.distributions.copulas.choice import COPULAS, copula_family, fit_copula
+from stochupd.distributions.copulas.choice import copula_family, fit_copula
+from stochupd.distributions.copulas.family import COPULA_FAMILIES
 
+COPULAS = [name for name in COPULA_FAMILIES.entries if name != "independence"]
 CASES = [
     ("gaussian", [0.7]),
     ("gaussian", [-0.95]),
@@ -55,7 +57,7 @@ def test_densities_and_draws_match_pyvinecopulib(name, parameters):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", COPULAS[1:])
+@pytest.mark.parametrize("name", COPULAS)
 def test_nothing_overflows_at_extreme_parameters_or_in_the_corners(name):
     family, parameters = copula_family(name, 2), EXTREMES[name.partition("_")[0]]
     u = grid([0, 1e-320, *NEAR_ENDS, 1])
@@ -151,7 +153,7 @@ def test_priors_are_those_of_the_2023_paper():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (("gausian", 2), "Did you mean 'gaussian'"),
+        (("gausian", 2), "there is no copula 'gausian'. Did you mean 'gaussian'"),
         (("gaussian", 1), "joins 2 to"),
         (("clayton", 3), "two parameters, not 3"),
         (("frank", 2, [(0, 1)]), "Drop the group"),
@@ -172,6 +174,7 @@ def test_bad_families_are_refused(arguments, message):
         ("student", 2, {"rho_0_1": 0.5, "nu": 1}, "between 2 and 50"),
         ("student", 2, {"rho_0_1": 0.5}, "no value for nu"),
         ("gumbel", 2, {"theta": 0.5}, "at least 1"),
+        ("clayton_90", 2, {"theta": np.inf}, "must be finite"),
     ],
 )
 def test_impossible_quantities_are_refused(name, dimension, quantities, message):

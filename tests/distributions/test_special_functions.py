@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from stochupd.distributions.student import normal_from_student, student_from_normal
+from stochupd.distributions.copulas.student import normal_from_student, student_from_normal
 from stochupd.distributions.tails import minus_log, normal_score, normal_tail
 
 SCORES = np.linspace(-33, -1e-3, 3001)[None]

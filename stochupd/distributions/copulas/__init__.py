@@ -1,1 +1,1 @@
-"""Copula families."""
+"""Copula families. Each is a module that registers itself in `family.COPULA_FAMILIES`."""

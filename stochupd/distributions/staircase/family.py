@@ -64,6 +64,7 @@ class StaircaseFamily(MarginalFamily):
     solver: str = "compiled"
     shapes: tuple[tuple[float, float], ...] = ((4, 4), (3, 3), (2, 2), (1, 1))
     constraints: Constraints | None = None
+    keys = MOMENTS
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "support", interval(self.support, "a staircase's support"))
@@ -81,10 +82,6 @@ class StaircaseFamily(MarginalFamily):
     @property
     def priors(self) -> Priors:
         return {f"p{order}": stats.beta(*pair) for order, pair in enumerate(self.shapes, start=1)}
-
-    @property
-    def keys(self) -> tuple[str, ...]:
-        return MOMENTS
 
     @property
     def edges(self) -> Array:

@@ -10,7 +10,6 @@ from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_BINS, MAX_SAMPLES
 from stochupd.core.table import InputPath, Interval, Table
-from stochupd.distributions.copulas.choice import COPULAS
 from stochupd.distributions.marginals import KINDS, KnownFamily, StaircaseFamily, UnknownConstant
 from stochupd.methods.distribution.classes import Group, Marginal
 from stochupd.models.simulator import Outputs
@@ -117,8 +116,6 @@ class DependenceTable(Table):
         if len(set(group.copulas)) < len(group.copulas):
             raise ValueError("copula lists a family twice.")
         for copula in group.copulas:
-            if copula not in COPULAS:
-                raise ValueError(f"there is no copula '{copula}'. {suggest(copula, COPULAS)}")
             group.family(copula)
         return self
 
