@@ -10,7 +10,6 @@
     family.transform(coordinates, uniforms)         # (n, m, d) parameters, to simulate
     family.at_points(pool).log_density(coordinates) # (n, m), to reweight a pool
     family.quantities(coordinates)                  # {"x1_mean": (n,), ..., "rho_x1_x2": (n,)}
-    family.distribution(coordinates)                # for the user
 
 Throughout, n counts particles, k coordinates, m points and d parameters. Everything can be
 pickled, and a particle's result does not depend on the others in its batch.
@@ -35,7 +34,6 @@ from stochupd.distributions.family import (
     missing,
 )
 from stochupd.distributions.marginals import UnknownConstant
-from stochupd.distributions.predictive import JointDistribution
 
 #: Particles times points that are worked on at once, so that temporaries stay in the cache.
 _TILE = 16_384
@@ -114,21 +112,6 @@ class JointFamily:
         Raises `InputError` if a parameter is an unknown constant, which has no density.
         """
         return DensityAtPoints(self, as_rows(points, len(self.names), "points"))
-
-    def distribution(self, coordinates: Array) -> JointDistribution:
-        """The equal mixture of ``(n, k)`` particles, which must all be `feasible`."""
-        members = self.members(coordinates)
-        if not len(members[0]):
-            raise InputError("a distribution needs at least one row of coordinates.")
-        for name, own in zip(
-            [*self.names, *(c.name for _, c in self.groups)], members, strict=True
-        ):
-            if missing(own).any():
-                raise InputError(
-                    f"no member of the family of {name} has these values. If it is a staircase, "
-                    "its bins are too coarse for the moments: add bins, or narrow the support."
-                )
-        return JointDistribution(self, members)
 
     def members(self, coordinates: Array) -> Members:
         """Solve for the staircases and factorise the correlations of ``(n, k)`` particles."""

@@ -1,7 +1,7 @@
 """The calibrated distribution as users get it: an equal mixture of joint distributions."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +10,7 @@ from scipy import special
 from stochupd.core.arrays import Array, sobol, stream
 from stochupd.core.errors import InputError, suggest
 from stochupd.distributions.family import MarginalFamily, missing
-
-if TYPE_CHECKING:
-    from stochupd.distributions.joint import JointFamily
+from stochupd.distributions.joint import JointFamily
 
 #: Members times points that are held in memory at once.
 _BLOCK = 1 << 21
@@ -26,8 +24,24 @@ class JointDistribution:
     observations leave uncertain. Get it from a result, rather than building it yourself.
     """
 
-    def __init__(self, family: "JointFamily", members: list[Array]) -> None:
+    def __init__(self, family: JointFamily, members: list[Array]) -> None:
         self._family, self._members, self._size = family, members, len(members[0])
+
+    @classmethod
+    def of(cls, family: JointFamily, coordinates: Array) -> Self:
+        """The equal mixture of ``(n, k)`` particles of ``family``, which must all be feasible."""
+        members = family.members(coordinates)
+        if not len(members[0]):
+            raise InputError("a distribution needs at least one row of coordinates.")
+        names = [*family.names, *(copula.name for _, copula in family.groups)]
+        for name, own in zip(names, members, strict=True):
+            if missing(own).any():
+                raise InputError(
+                    f"no distribution in the family of {name} has these values. If it is a "
+                    "staircase, its bins are too coarse for the moments: add bins, or narrow the "
+                    "support."
+                )
+        return cls(family, members)
 
     def __repr__(self) -> str:
         return f"<JointDistribution of {', '.join(self.names)}; members: {self._size}>"

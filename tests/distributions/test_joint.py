@@ -10,6 +10,7 @@ from stochupd.core.errors import InputError
 from stochupd.distributions.copulas.choice import copula_family
 from stochupd.distributions.joint import JointFamily
 from stochupd.distributions.marginals import KnownFamily, StaircaseFamily, UnknownConstant
+from stochupd.distributions.predictive import JointDistribution
 
 STAIRCASE = StaircaseFamily((0.7, 1.3), 25)
 CONSTANT = UnknownConstant((0.5, 0.9))
@@ -41,7 +42,9 @@ def normal_pair(means, rho):
     marginals = {"x": KnownFamily("normal", (-5, 5), 1), "y": KnownFamily("normal", 2, 4)}
     family = JointFamily(marginals, [(("x", "y"), copula_family("gaussian", 2))])
     members = [stats.multivariate_normal([m, 2], [[1, 2 * rho], [2 * rho, 4]]) for m in means]
-    return family.distribution(family.coordinates({"x_mean": means, "rho_x_y": rho})), members
+    return JointDistribution.of(
+        family, family.coordinates({"x_mean": means, "rho_x_y": rho})
+    ), members
 
 
 def test_quantities_have_the_public_names_and_give_the_coordinates_back():
@@ -124,7 +127,7 @@ def test_missing_staircases_and_far_points_give_minus_infinity_and_never_nan():
     assert np.isnan(draws[~feasible]).all()
     assert np.isfinite(draws[feasible]).all()
     with pytest.raises(InputError, match="add bins"):
-        family.distribution(coordinates)
+        JointDistribution.of(family, coordinates)
 
 
 def test_an_empty_batch_gives_empty_arrays():
@@ -137,7 +140,7 @@ def test_an_empty_batch_gives_empty_arrays():
 def test_an_unknown_constant_goes_by_its_own_name_and_has_no_density():
     family = JointFamily({"E": CONSTANT, "k": KnownFamily("uniform", 1, 0.1)})
     assert family.keys == ("E",)
-    distribution = family.distribution([[0.6], [0.8]])
+    distribution = JointDistribution.of(family, [[0.6], [0.8]])
     assert sorted(distribution.sample(4, seed=1)[:, 0]) == [0.6, 0.6, 0.8, 0.8]
     assert distribution.marginal("E").ppf([0.25, 0.75]) == pytest.approx([0.6, 0.8])
     with pytest.raises(InputError, match="'E' is an unknown constant"):
@@ -184,7 +187,10 @@ def test_a_mixture_of_staircases_averages_them():
     family = JointFamily({"x": STAIRCASE})
     coordinates = prior_draws(family, 40)
     coordinates = coordinates[family.feasible(coordinates)]
-    marginal, x = family.distribution(coordinates).marginal("x"), np.linspace(0.71, 1.29, 33)
+    marginal, x = (
+        JointDistribution.of(family, coordinates).marginal("x"),
+        np.linspace(0.71, 1.29, 33),
+    )
     np.testing.assert_allclose(marginal.pdf(x), STAIRCASE.pdf(coordinates, x).mean(axis=0), 1e-12)
     np.testing.assert_allclose(marginal.ppf(STAIRCASE.cdf(coordinates, x).mean(axis=0)), x, 1e-12)
 
@@ -219,7 +225,7 @@ def test_a_distribution_explains_wrong_use():
 @pytest.mark.parametrize("count", [512, 750, 1001])
 def test_samples_are_unbiased_when_the_members_cannot_share_them_equally(count):
     family = JointFamily({name: KnownFamily("normal", (-1.0, 1.0), 1.0) for name in "wxyz"})
-    draws = family.distribution(np.zeros((500, 4))).sample(count, seed=1)
+    draws = JointDistribution.of(family, np.zeros((500, 4))).sample(count, seed=1)
     # Independent draws would have a standard error of up to 0.044.
     assert draws.mean(axis=0) == pytest.approx(0, abs=0.05)
     assert draws.std(axis=0) == pytest.approx(1, abs=0.05)

@@ -5,7 +5,7 @@ import xarray as xr
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.distributions.joint import JointDistribution
+from stochupd.distributions.predictive import JointDistribution
 from stochupd.likelihoods.bhattacharyya import Grid
 from stochupd.methods.distribution.classes import Classes
 
@@ -27,7 +27,7 @@ def stored_distribution(tree: xr.DataTree, predictive: bool = True) -> JointDist
     coordinates = family.coordinates(draws)
     # Rounding on the way through the moments can push a draw over the edge of feasibility.
     coordinates = coordinates[family.feasible(coordinates)]
-    return family.distribution(coordinates if predictive else coordinates.mean(axis=0))
+    return JointDistribution.of(family, coordinates if predictive else coordinates.mean(axis=0))
 
 
 def window_distances(tree: xr.DataTree) -> xr.DataArray:
