@@ -1,12 +1,13 @@
 """What the families of marginals and of copulas have in common.
 
-A family is a set of distributions with a prior over them. One of its members goes by three
-descriptions, each an array with a row for each member:
+A family is a set of distributions with a prior over them. n of its distributions are described in
+three ways, each an array with a row for each distribution:
 
 - *coordinates* are what the sampler moves. Each has its own independent prior.
 - *quantities* are what users read: a variance, a correlation.
-- *members* are what densities are computed from, such as the heights of a staircase. They can
-  be costly to find, so they are found once and passed on. A row of NaN is no distribution.
+- *parameters* are what densities are computed from, such as a staircase's table of bin heights.
+  They can be costly to find, so they are found once and passed on. A row of NaN marks coordinates
+  that no distribution has.
 """
 
 from abc import ABC, abstractmethod
@@ -42,9 +43,9 @@ class Family(ABC):
         """The inverse of `quantities`: ``(n, k)``, with n = 1 for plain numbers."""
         return self._coordinates(columns(quantities, self.keys))
 
-    def members(self, coordinates: Array) -> Array:
-        """``(n, ...)`` members, for ``(n, k)`` coordinates."""
-        return self._members(self._rows(coordinates))
+    def parameters(self, coordinates: Array) -> Array:
+        """``(n, ...)`` parameters, for ``(n, k)`` coordinates."""
+        return self._parameters(self._rows(coordinates))
 
     def _rows(self, coordinates: Array) -> Array:
         return as_rows(coordinates, len(self.keys), "coordinates")
@@ -55,63 +56,65 @@ class Family(ABC):
     def _coordinates(self, quantities: Array) -> Array:
         return quantities
 
-    def _members(self, coordinates: Array) -> Array:
+    def _parameters(self, coordinates: Array) -> Array:
         return coordinates
 
 
 class MarginalFamily(Family):
-    """Distributions of one parameter."""
+    """Distributions of one variable."""
 
     #: A finite interval that holds practically all of the prior predictive distribution.
     support: tuple[float, float]
 
     def pdf(self, coordinates: Array, values: ArrayLike) -> Array:
         """``(n, m)`` densities at ``(m,)`` values; zero in a row that is no distribution."""
-        return np.exp(self.log_density(self.members(coordinates), self.locate(_vector(values))))
+        return np.exp(self.log_density(self.parameters(coordinates), self.locate(_vector(values))))
 
     def cdf(self, coordinates: Array, values: ArrayLike) -> Array:
         """``(n, m)`` probabilities up to ``(m,)`` values; NaN in a row that is no distribution."""
-        return self.cumulative(self.members(coordinates), _vector(values))
+        return self.cumulative(self.parameters(coordinates), _vector(values))
 
     def ppf(self, coordinates: Array, uniforms: ArrayLike) -> Array:
         """``(n, m)`` quantiles at ``(m,)`` or ``(n, m)`` probabilities; NaN as for `cdf`."""
-        return self.quantile(self.members(coordinates), np.atleast_2d(np.asarray(uniforms, float)))
+        return self.quantile(
+            self.parameters(coordinates), np.atleast_2d(np.asarray(uniforms, float))
+        )
 
     def locate(self, values: Array) -> Any:
-        """All that the methods below need of ``(m,)`` values, whichever the member."""
+        """Prepare ``(m,)`` values once for `log_density`, `tail` and `score`: find their bins."""
         return values
 
     @abstractmethod
-    def log_density(self, members: Array, located: Any) -> Array:
-        """``(n, m)``, and never NaN."""
+    def log_density(self, parameters: Array, located: Any) -> Array:
+        """``(n, m)`` log densities at values from `locate`. They may be −inf, but never NaN."""
 
     @abstractmethod
-    def tail(self, members: Array, located: Any) -> Array:
+    def tail(self, parameters: Array, located: Any) -> Array:
         """``(n, m)`` values of the distribution function, as signed tails."""
 
     @abstractmethod
-    def quantile(self, members: Array, uniforms: Array) -> Array:
-        """``(n, m)`` values, for ``(n, m)`` or ``(1, m)`` probabilities."""
+    def quantile(self, parameters: Array, uniforms: Array) -> Array:
+        """``(n, m)`` quantiles, at ``(n, m)`` or ``(1, m)`` probabilities."""
 
-    def score(self, members: Array, located: Any) -> Array:
+    def score(self, parameters: Array, located: Any) -> Array:
         """``(n, m)`` normal scores Φ⁻¹(F(x))."""
-        return normal_score(self.tail(members, located))
+        return normal_score(self.tail(parameters, located))
 
-    def cumulative(self, members: Array, values: Array) -> Array:
+    def cumulative(self, parameters: Array, values: Array) -> Array:
         """``(n, m)`` values of the distribution function."""
-        below = probability(self.tail(members, self.locate(values)))
+        below = probability(self.tail(parameters, self.locate(values)))
         below[below <= SMALLEST_TAIL] = 0
-        below[missing(members)] = np.nan
+        below[missing(parameters)] = np.nan
         return below
 
-    def merged(self, members: Array) -> Array:
-        """As few members as have the same equal mixture as these."""
-        return members
+    def merged(self, parameters: Array) -> Array:
+        """Parameters with the same equal mixture in fewer rows: one, if it is in the family."""
+        return parameters
 
 
-def missing(members: Array) -> Any:
+def missing(parameters: Array) -> Any:
     """``(n,)`` mask of the rows that are no distribution."""
-    return np.isnan(members).any(axis=tuple(range(1, members.ndim)))
+    return np.isnan(parameters).any(axis=tuple(range(1, parameters.ndim)))
 
 
 def as_rows(given: ArrayLike, width: int, what: str) -> Array:

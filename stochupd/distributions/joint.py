@@ -7,12 +7,13 @@
         [(("x1", "x2"), copula_family("gaussian", 2))],
     )
     family.priors                                   # what the sampler draws coordinates from
-    family.transform(coordinates, uniforms)         # (n, m, d) parameters, to simulate
+    family.transform(coordinates, uniforms)         # (n, m, d) draws, to simulate
     family.at_points(pool).log_density(coordinates) # (n, m), to reweight a pool
     family.quantities(coordinates)                  # {"x1_mean": (n,), ..., "rho_x1_x2": (n,)}
 
-Throughout, n counts particles, k coordinates, m points and d parameters. Everything can be
-pickled, and a particle's result does not depend on the others in its batch.
+Throughout, n counts particles, k coordinates, m points and d variables, which are the model's
+uncertain parameters. Everything can be pickled, and a particle's result does not depend on the
+others in its batch.
 """
 
 from collections import Counter
@@ -37,19 +38,19 @@ from stochupd.distributions.marginals import UnknownConstant
 
 #: Particles times points that are worked on at once, so that temporaries stay in the cache.
 _TILE = 16_384
-#: The members of each marginal and then of each copula, all with the same n rows.
-Members = list[Array]
+#: The parameters of each marginal and then of each copula, all with the same n rows.
+JointParameters = list[Array]
 
 
 class JointFamily:
-    """The joint distributions of named parameters, and the prior over them.
+    """The joint distributions of named variables, and the prior over them.
 
     Args:
-        marginals: The family of each parameter.
+        marginals: The family of each variable.
         groups: Disjoint groups of names, each with its copula. All else is independent.
 
     Attributes:
-        names: The d parameters, in the order of the columns of points and uniforms.
+        names: The d variables, in the order of the columns of points and uniforms.
         keys: The names of the k quantities: ``x1_mean``, ``rho_x1_x2``, ``theta_k1_k3``,
             ``nu_k1_k3``, or an unknown constant's own name.
     """
@@ -71,8 +72,8 @@ class JointFamily:
     def priors(self) -> Priors:
         """The independent prior of each coordinate, in the order of their columns."""
         priors = [part.priors for part in self._parts]
-        laws = [law for part in priors for law in part.values()]
-        return dict(zip(self._named([tuple(part) for part in priors]), laws, strict=True))
+        flat = [prior for part in priors for prior in part.values()]
+        return dict(zip(self._named([tuple(part) for part in priors]), flat, strict=True))
 
     def quantities(self, coordinates: Array) -> dict[str, Array]:
         """``(n,)`` values of each of `keys`, for ``(n, k)`` coordinates."""
@@ -94,8 +95,8 @@ class JointFamily:
         return np.hstack(found)
 
     def feasible(self, coordinates: Array) -> Mask:
-        """``(n,)``: whether a particle is a distribution, with a staircase for all its moments."""
-        return ~_any_missing(self.members(coordinates))
+        """``(n,)`` mask of the particles for which every marginal and copula exists."""
+        return ~_any_missing(self.parameters(coordinates))
 
     def transform(self, coordinates: Array, uniforms: Array) -> Array:
         """``(n, m, d)`` draws of each particle, from the same ``(m, d)`` independent uniforms.
@@ -104,7 +105,7 @@ class JointFamily:
         NaN for a particle that is not `feasible`.
         """
         uniforms = as_rows(uniforms, len(self.names), "uniforms")
-        return self.draws(self.members(coordinates), uniforms[None])
+        return self.draws(self.parameters(coordinates), uniforms[None])
 
     def at_points(self, points: Array) -> "DensityAtPoints":
         """The density at ``(m, d)`` fixed points, as a function of the coordinates.
@@ -113,22 +114,22 @@ class JointFamily:
         """
         return DensityAtPoints(self, as_rows(points, len(self.names), "points"))
 
-    def members(self, coordinates: Array) -> Members:
+    def parameters(self, coordinates: Array) -> JointParameters:
         """Solve for the staircases and factorise the correlations of ``(n, k)`` particles."""
-        return [part.members(own) for part, own in self._split(coordinates)]
+        return [part.parameters(own) for part, own in self._split(coordinates)]
 
-    def draws(self, members: Members, uniforms: Array) -> Array:
-        """`transform` for members, with uniforms ``(1, m, d)`` for all or ``(n, m, d)``."""
-        found = np.full((len(members[0]), *uniforms.shape[1:]), np.nan)
-        by_parameter = np.ascontiguousarray(np.moveaxis(uniforms, 2, 0))
-        for rows in _tiles(members, uniforms.shape[1]):
-            own = by_parameter if len(uniforms) == 1 else by_parameter[:, rows]
+    def draws(self, parameters: JointParameters, uniforms: Array) -> Array:
+        """``(n, m, d)`` draws from uniforms that are shared, ``(1, m, d)``, or ``(n, m, d)``."""
+        found = np.full((len(parameters[0]), *uniforms.shape[1:]), np.nan)
+        by_variable = np.ascontiguousarray(np.moveaxis(uniforms, 2, 0))
+        for rows in _tiles(parameters, uniforms.shape[1]):
+            own = by_variable if len(uniforms) == 1 else by_variable[:, rows]
             levels = dict(zip(self.names, own, strict=True))
             for at, (names, copula) in enumerate(self.groups, start=len(self.names)):
-                coupled = copula.couple(members[at][rows], [levels[name] for name in names])
+                coupled = copula.couple(parameters[at][rows], [levels[name] for name in names])
                 levels.update(zip(names, coupled, strict=True))
             for at, (name, marginal) in enumerate(self.marginals.items()):
-                found[rows, :, at] = marginal.quantile(members[at][rows], levels[name])
+                found[rows, :, at] = marginal.quantile(parameters[at][rows], levels[name])
         return found
 
     def _split(self, coordinates: Array) -> Iterator[tuple[Family, Array]]:
@@ -174,7 +175,7 @@ class JointFamily:
 
 
 class DensityAtPoints:
-    """A family's density at fixed points, with all that depends on the points alone done once."""
+    """A family's density at ``(m, d)`` fixed points, whose bins are found only once."""
 
     def __init__(self, family: JointFamily, points: Array) -> None:
         for name, marginal in family.marginals.items():
@@ -197,39 +198,39 @@ class DensityAtPoints:
 
     def log_density(self, coordinates: Array) -> Array:
         """``(n, m)`` for ``(n, k)``; −inf outside the support and for an infeasible particle."""
-        return self.of_members(self._family.members(coordinates))
+        return self.of_parameters(self._family.parameters(coordinates))
 
-    def of_members(self, members: Members) -> Array:
-        """`log_density` for members that are at hand."""
-        found = np.empty((len(members[0]), self._count))
-        found[_any_missing(members)] = -np.inf
-        for rows in _tiles(members, self._count):
-            own = [part[rows] for part in members]
+    def of_parameters(self, parameters: JointParameters) -> Array:
+        """``(n, m)`` log densities, for the result of `JointFamily.parameters`."""
+        found = np.empty((len(parameters[0]), self._count))
+        found[_any_missing(parameters)] = -np.inf
+        for rows in _tiles(parameters, self._count):
+            own = [part[rows] for part in parameters]
             for span, located in zip(self._spans, self._located, strict=True):
                 found[rows, span] = self._tile(own, located)
         return found
 
-    def _tile(self, members: Members, located: list[Any]) -> Array:
+    def _tile(self, parameters: JointParameters, located: list[Any]) -> Array:
         family = self._family
         marginals = list(family.marginals.values())
-        total = marginals[0].log_density(members[0], located[0])
+        total = marginals[0].log_density(parameters[0], located[0])
         for at in range(1, len(marginals)):
-            total += marginals[at].log_density(members[at], located[at])
-        for (names, copula), own in zip(family.groups, members[len(marginals) :], strict=True):
+            total += marginals[at].log_density(parameters[at], located[at])
+        for (names, copula), own in zip(family.groups, parameters[len(marginals) :], strict=True):
             margins = []
             for at in map(family.names.index, names):
                 margin = marginals[at].score if copula.takes_scores else marginals[at].tail
-                margins.append(margin(members[at], located[at]))
+                margins.append(margin(parameters[at], located[at]))
             total += copula.log_density_at(own, margins)
         return total
 
 
-def _any_missing(members: Members) -> Mask:
-    return np.any([missing(part) for part in members], axis=0)
+def _any_missing(parameters: JointParameters) -> Mask:
+    return np.any([missing(part) for part in parameters], axis=0)
 
 
-def _tiles(members: Members, points: int) -> Iterator[Any]:
+def _tiles(parameters: JointParameters, points: int) -> Iterator[Any]:
     """The indices of the feasible particles, a tile's worth at a time."""
-    feasible = np.flatnonzero(~_any_missing(members))
+    feasible = np.flatnonzero(~_any_missing(parameters))
     height = max(_TILE // max(points, 1), 1)
     return (feasible[start : start + height] for start in range(0, len(feasible), height))

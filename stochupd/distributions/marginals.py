@@ -1,4 +1,4 @@
-"""What may be known of one parameter: its support, its family, or that it is a constant.
+"""The marginal families: a staircase, a known parametric family, and an unknown constant.
 
 `MarginalFamily` describes what the three have in common.
 """
@@ -13,12 +13,12 @@ from scipy import stats
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.distributions.family import MarginalFamily, Priors, interval
-from stochupd.distributions.parametric import LAWS
+from stochupd.distributions.parametric import PARAMETRIC_FAMILIES
 from stochupd.distributions.staircase.family import StaircaseFamily as StaircaseFamily
 from stochupd.distributions.tails import SMALLEST_TAIL
 
-KINDS = tuple(LAWS)
-#: No member of a known family has more probability than this beyond an end of the support.
+KINDS = tuple(PARAMETRIC_FAMILIES)
+#: No distribution of a known family has more probability than this beyond an end of the support.
 _BEYOND_SUPPORT = 1e-6
 
 
@@ -36,7 +36,7 @@ class KnownFamily(MarginalFamily):
     support: tuple[float, float] = field(init=False)
 
     def __post_init__(self) -> None:
-        if self.kind not in LAWS:
+        if self.kind not in KINDS:
             raise InputError(f"unknown family '{self.kind}'. {suggest(self.kind, KINDS)}")
         inferred = tuple(key for key in ("mean", "variance") if np.ndim(getattr(self, key)))
         object.__setattr__(self, "keys", inferred)
@@ -46,44 +46,46 @@ class KnownFamily(MarginalFamily):
             raise InputError("the mean and the variance must be finite.")
         if np.min(self.variance) < 0 or np.max(self.variance) == 0:
             raise InputError("the variance must be positive. For no scatter, give a constant.")
-        if LAWS[self.kind].positive and np.min(self.mean) <= 0:
+        if PARAMETRIC_FAMILIES[self.kind].positive and np.min(self.mean) <= 0:
             raise InputError(f"a {self.kind} variable is positive. Give a mean above zero.")
-        object.__setattr__(self, "support", self._reach())
+        object.__setattr__(self, "support", self._predictive_support())
 
     @property
     def priors(self) -> Priors:
         return {key: _uniform(getattr(self, key)) for key in self.keys}
 
-    def log_density(self, members: Array, located: Array) -> Array:
-        # Values outside a law's range come out as NaN.
-        return np.fmax(_apply(LAWS[self.kind].log_density, members, located), -np.inf)
+    def log_density(self, parameters: Array, located: Array) -> Array:
+        # Values outside the distribution's range come out as NaN.
+        return np.fmax(
+            _apply(PARAMETRIC_FAMILIES[self.kind].log_density, parameters, located), -np.inf
+        )
 
-    def tail(self, members: Array, located: Array) -> Array:
-        return _apply(LAWS[self.kind].tail, members, located)
+    def tail(self, parameters: Array, located: Array) -> Array:
+        return _apply(PARAMETRIC_FAMILIES[self.kind].tail, parameters, located)
 
-    def score(self, members: Array, located: Array) -> Array:
-        return _apply(LAWS[self.kind].score, members, located)
+    def score(self, parameters: Array, located: Array) -> Array:
+        return _apply(PARAMETRIC_FAMILIES[self.kind].score, parameters, located)
 
-    def quantile(self, members: Array, uniforms: Array) -> Array:
-        return _apply(LAWS[self.kind].quantile, members, uniforms)
+    def quantile(self, parameters: Array, uniforms: Array) -> Array:
+        return _apply(PARAMETRIC_FAMILIES[self.kind].quantile, parameters, uniforms)
 
-    def _members(self, coordinates: Array) -> Array:
+    def _parameters(self, coordinates: Array) -> Array:
         given = {"mean": self.mean, "variance": self.variance} | self.quantities(coordinates)
         mean, variance = (np.broadcast_to(value, len(coordinates)) for value in given.values())
-        return self._natural(mean, variance)
+        return self._from_moments(mean, variance)
 
-    def _natural(self, mean: Array, variance: Array) -> Array:
+    def _from_moments(self, mean: Array, variance: Array) -> Array:
         with np.errstate(all="ignore"):
             variance = np.where(variance > 0, variance, np.nan)
-            return np.column_stack(LAWS[self.kind].parameters(mean, variance))
+            return np.column_stack(PARAMETRIC_FAMILIES[self.kind].parameters(mean, variance))
 
-    def _reach(self) -> tuple[float, float]:
-        # A skewed law's far quantiles need not be largest at a corner of the prior.
+    def _predictive_support(self) -> tuple[float, float]:
+        # A skewed family's far quantiles need not be largest at a corner of the prior.
         grids = (np.linspace(np.min(ends), np.max(ends), 9) for ends in (self.mean, self.variance))
-        members = self._natural(*(grid.ravel() for grid in np.meshgrid(*grids)))
-        ends = self.quantile(members, np.array([[_BEYOND_SUPPORT, 1 - _BEYOND_SUPPORT]]))
+        parameters = self._from_moments(*(grid.ravel() for grid in np.meshgrid(*grids)))
+        ends = self.quantile(parameters, np.array([[_BEYOND_SUPPORT, 1 - _BEYOND_SUPPORT]]))
         if self.kind == "uniform":
-            ends = members
+            ends = parameters
         return float(np.nanmin(ends)), float(np.nanmax(ends))
 
 
@@ -106,20 +108,20 @@ class UnknownConstant(MarginalFamily):
     def priors(self) -> Priors:
         return {"": _uniform(self.bounds)}
 
-    def log_density(self, members: Array, located: Array) -> NoReturn:
+    def log_density(self, parameters: Array, located: Array) -> NoReturn:
         raise InputError("an unknown constant has no density. Use cdf, ppf or sample instead.")
 
-    def tail(self, members: Array, located: Array) -> Array:
-        return np.where(located < members, SMALLEST_TAIL, -SMALLEST_TAIL)
+    def tail(self, parameters: Array, located: Array) -> Array:
+        return np.where(located < parameters, SMALLEST_TAIL, -SMALLEST_TAIL)
 
-    def quantile(self, members: Array, uniforms: Array) -> Array:
-        return np.repeat(members, uniforms.shape[1], axis=1)
+    def quantile(self, parameters: Array, uniforms: Array) -> Array:
+        return np.repeat(parameters, uniforms.shape[1], axis=1)
 
 
 def _uniform(bounds: tuple[float, float]) -> object:
     return stats.uniform(bounds[0], bounds[1] - bounds[0])
 
 
-def _apply(formula: Callable[..., Array], members: Array, values: Array) -> Array:
+def _apply(formula: Callable[..., Array], parameters: Array, values: Array) -> Array:
     with np.errstate(all="ignore"):
-        return formula(members[:, :1], members[:, 1:], values)
+        return formula(parameters[:, :1], parameters[:, 1:], values)

@@ -13,7 +13,7 @@ from stochupd.core.arrays import Array
 from stochupd.distributions.tails import LARGEST_SCORE, normal_score, normal_tail, signed_tail
 
 
-class Law(ABC):
+class ParametricFamily(ABC):
     """A family with two natural parameters ``a`` and ``b``."""
 
     positive = False
@@ -34,8 +34,8 @@ class Law(ABC):
         return normal_score(self.tail(a, b, x))
 
 
-class Normal(Law):
-    """Mean ``a`` and deviation ``b``."""
+class Normal(ParametricFamily):
+    """Mean ``a`` and standard deviation ``b``."""
 
     def parameters(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean, np.sqrt(variance)
@@ -54,7 +54,7 @@ class Normal(Law):
 
 
 class Lognormal(Normal):
-    """The logarithm has mean ``a`` and deviation ``b``."""
+    """The logarithm has mean ``a`` and standard deviation ``b``."""
 
     positive = True
 
@@ -72,7 +72,7 @@ class Lognormal(Normal):
         return super().score(a, b, np.log(np.maximum(x, 0)))
 
 
-class Gamma(Law):
+class Gamma(ParametricFamily):
     """Shape ``a`` and rate ``b``."""
 
     positive = True
@@ -92,7 +92,7 @@ class Gamma(Law):
         return special.gammaincinv(a, u) / b
 
 
-class Uniform(Law):
+class Uniform(ParametricFamily):
     """From ``a`` to ``b``."""
 
     def parameters(self, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class Uniform(Law):
         return a + (b - a) * u
 
 
-class Gumbel(Law):
+class Gumbel(ParametricFamily):
     """Largest values, with mode ``a`` and scale ``b``."""
 
     def parameters(self, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -127,7 +127,7 @@ class Gumbel(Law):
         return a - b * np.log(-np.log(u))
 
 
-LAWS: dict[str, Law] = {
+PARAMETRIC_FAMILIES: dict[str, ParametricFamily] = {
     "normal": Normal(),
     "lognormal": Lognormal(),
     "gamma": Gamma(),

@@ -10,7 +10,7 @@ from scipy import special
 from stochupd.core.arrays import Array, sobol, stream
 from stochupd.core.errors import InputError, suggest
 from stochupd.distributions.family import MarginalFamily, missing
-from stochupd.distributions.joint import JointFamily
+from stochupd.distributions.joint import JointFamily, JointParameters
 
 #: Members times points that are held in memory at once.
 _BLOCK = 1 << 21
@@ -19,29 +19,29 @@ _BLOCK = 1 << 21
 class JointDistribution:
     """The joint distribution of a model's parameters from specimen to specimen.
 
-    It is an equal mixture of members. One member is a single fitted distribution. With one for
-    each posterior draw it is the posterior predictive distribution, which also carries what the
+    It is an equal mixture, whose members are distributions of one family. With a member for each
+    posterior draw it is the posterior predictive distribution, which also carries what the
     observations leave uncertain. Get it from a result, rather than building it yourself.
     """
 
-    def __init__(self, family: JointFamily, members: list[Array]) -> None:
-        self._family, self._members, self._size = family, members, len(members[0])
+    def __init__(self, family: JointFamily, members: JointParameters) -> None:
+        self._family, self._parameters, self._size = family, members, len(members[0])
 
     @classmethod
     def of(cls, family: JointFamily, coordinates: Array) -> Self:
         """The equal mixture of ``(n, k)`` particles of ``family``, which must all be feasible."""
-        members = family.members(coordinates)
-        if not len(members[0]):
+        parameters = family.parameters(coordinates)
+        if not len(parameters[0]):
             raise InputError("a distribution needs at least one row of coordinates.")
         names = [*family.names, *(copula.name for _, copula in family.groups)]
-        for name, own in zip(names, members, strict=True):
+        for name, own in zip(names, parameters, strict=True):
             if missing(own).any():
                 raise InputError(
                     f"no distribution in the family of {name} has these values. If it is a "
                     "staircase, its bins are too coarse for the moments: add bins, or narrow the "
                     "support."
                 )
-        return cls(family, members)
+        return cls(family, parameters)
 
     def __repr__(self) -> str:
         return f"<JointDistribution of {', '.join(self.names)}; members: {self._size}>"
@@ -67,7 +67,7 @@ class JointDistribution:
         used = np.arange(len(chosen))[:, None] + len(chosen) * np.arange(each) < count
         uniforms = np.full((len(chosen), each, width), 0.5)
         uniforms[used] = sobol(count, width, rng)
-        draws = self._family.draws([part[chosen] for part in self._members], uniforms)
+        draws = self._family.draws([part[chosen] for part in self._parameters], uniforms)
         return rng.permutation(draws.swapaxes(0, 1).reshape(-1, width)[:count])
 
     def logpdf(self, points: ArrayLike) -> Array:
@@ -83,7 +83,7 @@ class JointDistribution:
             )
 
         def mixed(block: Array) -> Array:
-            each = self._family.at_points(block).of_members(self._members)
+            each = self._family.at_points(block).of_parameters(self._parameters)
             return special.logsumexp(each, axis=0) - np.log(self._size)
 
         found = _in_blocks(mixed, given.reshape(-1, len(self.names)), self._size)
@@ -98,21 +98,18 @@ class JointDistribution:
         if name not in self.names:
             raise InputError(f"'{name}' is not an uncertain parameter. {suggest(name, self.names)}")
         family = self._family.marginals[name]
-        return MarginalDistribution(family, family.merged(self._members[self.names.index(name)]))
+        return MarginalDistribution(family, family.merged(self._parameters[self.names.index(name)]))
 
 
 class MarginalDistribution:
     """One parameter of a `JointDistribution`. Methods take a number or an array of any shape."""
 
-    def __init__(self, family: MarginalFamily, members: Array) -> None:
-        self._family, self._members = family, members
+    def __init__(self, family: MarginalFamily, parameters: Array) -> None:
+        self._family, self._parameters = family, parameters
 
     def pdf(self, values: ArrayLike) -> Array:
         """The density. An unknown constant has none."""
-        family, members = self._family, self._members
-        return self._each(
-            lambda x: np.exp(family.log_density(members, family.locate(x))).mean(axis=0), values
-        )
+        return self._each(self._density, values)
 
     def cdf(self, values: ArrayLike) -> Array:
         """The probability of at most these values."""
@@ -125,14 +122,18 @@ class MarginalDistribution:
 
     def _each(self, function: Callable[[Array], Array], values: ArrayLike) -> Array:
         given = np.asarray(values, dtype=float)
-        return _in_blocks(function, given.ravel(), len(self._members)).reshape(given.shape)[()]
+        return _in_blocks(function, given.ravel(), len(self._parameters)).reshape(given.shape)[()]
+
+    def _density(self, values: Array) -> Array:
+        located = self._family.locate(values)
+        return np.exp(self._family.log_density(self._parameters, located)).mean(axis=0)
 
     def _cumulative(self, values: Array) -> Array:
-        return self._family.cumulative(self._members, values).mean(axis=0)
+        return self._family.cumulative(self._parameters, values).mean(axis=0)
 
     def _quantile(self, levels: Array) -> Array:
         # The mixture's quantile lies between its members'. Bisection copes with their jumps.
-        own = self._family.quantile(self._members, levels[None])
+        own = self._family.quantile(self._parameters, levels[None])
         lower, upper = own.min(axis=0), own.max(axis=0)
         upper = np.where(levels == 0, lower, upper)
         open_ = np.flatnonzero((lower < upper) & (levels < 1))

@@ -1,4 +1,4 @@
-"""Chebyshev series for smooth functions of a normal score's size.
+"""Chebyshev series for smooth functions of a normal score's size, |z|.
 
 They stand in for SciPy's special functions on the hot paths. A series has no branches, so the
 compiler evaluates it for several values at once.
@@ -11,12 +11,12 @@ from stochupd.core.arrays import Array
 from stochupd.core.compiled import kernel
 
 #: The largest size that a series holds for.
-REACH = 35.0
+LARGEST_SIZE = 35.0
 _TERMS = 32
 # Sizes are mapped onto (−1, 1) by a Möbius map with its pole at −_POLE, which gives the small
 # ones most of the resolution.
 _POLE = 4.0
-_STRETCH = 2 * (REACH + _POLE) / REACH
+_STRETCH = 2 * (LARGEST_SIZE + _POLE) / LARGEST_SIZE
 
 
 def sample_sizes() -> Array:

@@ -34,7 +34,7 @@ def mixed_family(elliptical="student", archimedean="clayton_90"):
 
 def prior_draws(family, count):
     rng = np.random.default_rng(1)
-    return np.column_stack([law.rvs(count, random_state=rng) for law in family.priors.values()])
+    return np.column_stack([prior.rvs(count, random_state=rng) for prior in family.priors.values()])
 
 
 def normal_pair(means, rho):
@@ -175,10 +175,10 @@ def test_a_distribution_is_the_equal_mixture_of_its_members():
     expected = np.mean([member.pdf(points) for member in members], axis=0)
     np.testing.assert_allclose(distribution.pdf(points), expected, 1e-10)
     assert distribution.logpdf(points[0, 0]) == pytest.approx(np.log(expected[0, 0]))
-    x, laws = distribution.marginal("x"), stats.norm(np.array([[-2], [0], [3]]))
+    x, reference = distribution.marginal("x"), stats.norm(np.array([[-2], [0], [3]]))
     values = np.linspace(-5, 6, 12)
-    np.testing.assert_allclose(x.pdf(values), laws.pdf(values).mean(axis=0), 1e-10)
-    np.testing.assert_allclose(x.cdf(values), laws.cdf(values).mean(axis=0), 1e-10)
+    np.testing.assert_allclose(x.pdf(values), reference.pdf(values).mean(axis=0), 1e-10)
+    np.testing.assert_allclose(x.cdf(values), reference.cdf(values).mean(axis=0), 1e-10)
     np.testing.assert_allclose(x.ppf(x.cdf(values)), values, 0, 1e-9)
     np.testing.assert_array_equal(x.ppf([-0.1, 0, 1, np.nan]), [np.nan, -np.inf, np.inf, np.nan])
 

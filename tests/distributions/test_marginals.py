@@ -5,7 +5,7 @@ from scipy import stats
 from stochupd.core.errors import InputError
 from stochupd.distributions.marginals import KINDS, KnownFamily, UnknownConstant
 
-LAWS = {
+SCIPY = {
     "normal": stats.norm(5, 0.3),
     "lognormal": stats.lognorm(0.4, scale=2),
     "gamma": stats.gamma(3.5, scale=0.7),
@@ -16,28 +16,28 @@ LAWS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_known_families_match_scipy(kind):
-    law, family = LAWS[kind], KnownFamily(kind, (1, 7), (0, 2))
-    one = family.coordinates({"mean": law.mean(), "variance": law.var()})
+    reference, family = SCIPY[kind], KnownFamily(kind, (1, 7), (0, 2))
+    one = family.coordinates({"mean": reference.mean(), "variance": reference.var()})
     x, u = np.linspace(-1.05, 12, 100), np.linspace(0.001, 0.999, 50)
-    np.testing.assert_allclose(family.pdf(one, x)[0], law.pdf(x), 1e-9, 1e-300)
-    np.testing.assert_allclose(family.cdf(one, x)[0], law.cdf(x), 1e-9, 1e-240)
-    np.testing.assert_allclose(family.ppf(one, u)[0], law.ppf(u), 1e-10)
+    np.testing.assert_allclose(family.pdf(one, x)[0], reference.pdf(x), 1e-9, 1e-300)
+    np.testing.assert_allclose(family.cdf(one, x)[0], reference.cdf(x), 1e-9, 1e-240)
+    np.testing.assert_allclose(family.ppf(one, u)[0], reference.ppf(u), 1e-10)
     np.testing.assert_array_equal(family.pdf(one, [-np.inf, np.inf]), 0)
     np.testing.assert_array_equal(family.cdf(one, [-np.inf, np.inf]), [[0, 1]])
 
 
 @pytest.mark.parametrize("kind", ["normal", "lognormal", "gamma", "gumbel"])
 def test_normal_scores_keep_their_precision_in_the_upper_tail(kind):
-    law = LAWS[kind]
-    family = KnownFamily(kind, law.mean(), law.var())
-    score = family.score(family.members(np.empty((1, 0))), law.isf(np.array([1e-30])))
+    reference = SCIPY[kind]
+    family = KnownFamily(kind, reference.mean(), reference.var())
+    score = family.score(family.parameters(np.empty((1, 0))), reference.isf(np.array([1e-30])))
     assert score[0, 0] == pytest.approx(stats.norm.isf(1e-30), rel=1e-9)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_support_holds_the_prior_predictive(kind):
     rng, family = np.random.default_rng(1), KnownFamily(kind, (3, 7), (0, 0.25))
-    draws = np.column_stack([law.rvs(500, random_state=rng) for law in family.priors.values()])
+    draws = np.column_stack([prior.rvs(500, random_state=rng) for prior in family.priors.values()])
     below, up_to_end = family.cdf(draws, family.support).T
     assert below.max() <= 1e-6
     assert up_to_end.min() >= 1 - 1e-6
@@ -46,7 +46,9 @@ def test_the_support_holds_the_prior_predictive(kind):
 
 def test_only_intervals_are_inferred():
     family = KnownFamily("normal", 5, [0.1, 0.25])
-    assert {key: law.support() for key, law in family.priors.items()} == {"variance": (0.1, 0.25)}
+    assert {key: prior.support() for key, prior in family.priors.items()} == {
+        "variance": (0.1, 0.25)
+    }
     np.testing.assert_allclose(family.ppf([[0.16], [0.25]], [stats.norm.cdf(1)]), [[5.4], [5.5]])
 
 

@@ -16,7 +16,7 @@ costs = pytest.mark.parametrize("cost", ["entropy", "least_squares"])
 
 def prior_draws(family, count, seed=1):
     rng = np.random.default_rng(seed)
-    return np.column_stack([law.rvs(count, random_state=rng) for law in family.priors.values()])
+    return np.column_stack([prior.rvs(count, random_state=rng) for prior in family.priors.values()])
 
 
 def moments_of_heights(heights, edges):
@@ -142,10 +142,12 @@ def test_pdf_cdf_and_ppf_match_scipys_histogram(cost):
     x, u = rng.uniform(0.6, 1.4, 200), rng.random(200)
     for moments in [(1, 0.005, 0.5, 3), (1, 0.02, 0, 1.2)]:
         one = at(family, *moments)
-        law = stats.rv_histogram((np.exp(family.log_heights(one)[0]), family.edges), density=True)
-        np.testing.assert_allclose(family.pdf(one, x)[0], law.pdf(x), 1e-10)
-        np.testing.assert_allclose(family.cdf(one, x)[0], law.cdf(x), 1e-10)
-        np.testing.assert_allclose(family.ppf(one, u)[0], law.ppf(u), 1e-10)
+        reference = stats.rv_histogram(
+            (np.exp(family.log_heights(one)[0]), family.edges), density=True
+        )
+        np.testing.assert_allclose(family.pdf(one, x)[0], reference.pdf(x), 1e-10)
+        np.testing.assert_allclose(family.cdf(one, x)[0], reference.cdf(x), 1e-10)
+        np.testing.assert_allclose(family.ppf(one, u)[0], reference.ppf(u), 1e-10)
 
 
 def test_the_ends_of_the_support_belong_to_it():

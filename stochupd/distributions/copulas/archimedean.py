@@ -25,17 +25,17 @@ class ArchimedeanCopula(BivariateCopula):
     def _signs(self) -> tuple[int, int]:
         return _REFLECTIONS.get(self.name.rpartition("_")[2], (1, 1))
 
-    def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
+    def couple(self, parameters: Array, uniforms: list[Array]) -> list[Array]:
         given, level = (sign * tail_of(u) for sign, u in zip(self._signs, uniforms, strict=True))
-        b = self._conditional_quantile(members, given, level)
+        b = self._conditional_quantile(parameters, given, level)
         second = np.exp(-b) if self._signs[1] > 0 else -np.expm1(-b)
         return [inside_unit(np.broadcast_to(uniforms[0], b.shape)), inside_unit(second)]
 
-    def log_density_at(self, members: Array, margins: list[Array]) -> Array:
+    def log_density_at(self, parameters: Array, margins: list[Array]) -> Array:
         u, v = (
             tail if sign > 0 else -tail for sign, tail in zip(self._signs, margins, strict=True)
         )
-        return self._log_density(members, u, v)
+        return self._log_density(parameters, u, v)
 
     def _requirement(self) -> str:
         return (
@@ -43,8 +43,8 @@ class ArchimedeanCopula(BivariateCopula):
             "For negative dependence, rotate a copula by 90 or 270 degrees."
         )
 
-    def _members(self, coordinates: Array) -> Array:
-        theta = super()._members(coordinates)
+    def _parameters(self, coordinates: Array) -> Array:
+        theta = super()._parameters(coordinates)
         return np.where(np.abs(theta) < _NEARLY_ZERO, _NEARLY_ZERO, theta)
 
     @abstractmethod

@@ -31,16 +31,18 @@ class CopulaFamily(Family):
     def transform(self, coordinates: Array, uniforms: Array) -> Array:
         """``(n, m, d)`` draws of each copula, from the same ``(m, d)`` independent uniforms."""
         independent = as_rows(uniforms, self.dimension, "uniforms").T[:, None]
-        return np.stack(self.couple(self.members(coordinates), list(independent)), axis=-1)
+        return np.stack(self.couple(self.parameters(coordinates), list(independent)), axis=-1)
 
     def log_density(self, coordinates: Array, uniforms: Array) -> Array:
         """``(n, m)`` log copula densities at ``(m, d)`` points of the unit cube."""
-        members = self.members(coordinates)
+        parameters = self.parameters(coordinates)
         points = as_rows(uniforms, self.dimension, "uniforms").T
         margins = tail_of(points)
         if self.takes_scores:
             margins = normal_score(margins)
-        return self.log_density_at(members, [np.tile(row, (len(members), 1)) for row in margins])
+        return self.log_density_at(
+            parameters, [np.tile(row, (len(parameters), 1)) for row in margins]
+        )
 
     def named(self, key: str, names: Iterable[str]) -> str:
         """A key with the variables' names: ``rho_0_1`` → ``rho_x1_x2``, ``nu`` → ``nu_x1_x2``."""
@@ -49,12 +51,12 @@ class CopulaFamily(Family):
         return "_".join([symbol, *([names[int(at)] for at in positions] or names)])
 
     @abstractmethod
-    def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
+    def couple(self, parameters: Array, uniforms: list[Array]) -> list[Array]:
         """d dependent ``(n, m)`` uniforms from d independent ones, ``(n, m)`` or ``(1, m)``."""
 
     @abstractmethod
-    def log_density_at(self, members: Array, margins: list[Array]) -> Array:
-        """``(n, m)``, from d arrays ``(n, m)`` of normal scores or of signed tails."""
+    def log_density_at(self, parameters: Array, margins: list[Array]) -> Array:
+        """``(n, m)`` log densities, from d arrays ``(n, m)`` of normal scores or signed tails."""
 
 
 class BivariateCopula(CopulaFamily):
@@ -82,11 +84,11 @@ class BivariateCopula(CopulaFamily):
         return {"theta": self.theta_prior}
 
     def _coordinates(self, quantities: Array) -> Array:
-        if not np.isfinite(self._members(quantities)).all():
+        if not np.isfinite(self._parameters(quantities)).all():
             raise InputError(f"theta of the {self.name} copula must {self._requirement()}")
         return quantities
 
-    def _members(self, coordinates: Array) -> Array:
+    def _parameters(self, coordinates: Array) -> Array:
         in_range = (self._lowest <= coordinates) & (coordinates <= self._highest)
         return np.where(in_range, coordinates, np.nan)
 

@@ -43,12 +43,12 @@ class GaussianCopula(CopulaFamily):
             for (i, j), a in zip(self._matrices.pairs, shapes, strict=True)
         }
 
-    def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
+    def couple(self, parameters: Array, uniforms: list[Array]) -> list[Array]:
         scores = [normal_score(tail_of(uniforms[at])) for at in self._matrices.order]
-        return [normal_cdf(score) for score in self._correlated(members, scores)]
+        return [normal_cdf(score) for score in self._correlated(parameters, scores)]
 
-    def log_density_at(self, members: Array, margins: list[Array]) -> Array:
-        distance, half_log_determinant = self._mahalanobis(members, margins, less_own=1.0)
+    def log_density_at(self, parameters: Array, margins: list[Array]) -> Array:
+        distance, half_log_determinant = self._mahalanobis(parameters, margins, less_own=1.0)
         distance *= -0.5
         distance -= half_log_determinant
         return distance
@@ -65,26 +65,26 @@ class GaussianCopula(CopulaFamily):
                 "between −1 and 1; if they do, they contradict each other: move them toward 0."
             ) from None
 
-    def _members(self, coordinates: Array) -> Array:
+    def _parameters(self, coordinates: Array) -> Array:
         return self._matrices.factors(coordinates).reshape(len(coordinates), self.dimension**2)
 
-    def _factors(self, members: Array) -> Array:
+    def _factors(self, parameters: Array) -> Array:
         size = self.dimension
-        return np.ascontiguousarray(members[:, : size**2]).reshape(-1, size, size)
+        return np.ascontiguousarray(parameters[:, : size**2]).reshape(-1, size, size)
 
-    def _correlated(self, members: Array, spherical: list[Array]) -> list[Array]:
+    def _correlated(self, parameters: Array, spherical: list[Array]) -> list[Array]:
         """The factor times values given in its own order, returned in the variables' order."""
-        factors = self._factors(members)
+        factors = self._factors(parameters)
         return [
             np.asarray(sum(factors[:, row, k, None] * spherical[k] for k in range(row + 1)))
             for row in np.argsort(self._matrices.order)
         ]
 
     def _mahalanobis(
-        self, members: Array, values: list[Array], less_own: float
+        self, parameters: Array, values: list[Array], less_own: float
     ) -> tuple[Array, Array]:
         """xᵀR⁻¹x − ``less_own`` xᵀx as ``(n, m)``, and ½ ln det R as ``(n, 1)``."""
-        factors = self._factors(members)
+        factors = self._factors(parameters)
         whitened = np.stack([values[at] for at in self._matrices.order])
         found = np.zeros(whitened.shape[1:])
         _add_squares(factors, whitened, less_own, found)

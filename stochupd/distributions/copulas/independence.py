@@ -15,8 +15,8 @@ class IndependenceCopula(CopulaFamily):
     def priors(self) -> Priors:
         return {}
 
-    def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
-        return [np.broadcast_to(u, (len(members), u.shape[1])) for u in uniforms]
+    def couple(self, parameters: Array, uniforms: list[Array]) -> list[Array]:
+        return [np.broadcast_to(u, (len(parameters), u.shape[1])) for u in uniforms]
 
-    def log_density_at(self, members: Array, margins: list[Array]) -> Array:
+    def log_density_at(self, parameters: Array, margins: list[Array]) -> Array:
         return np.zeros_like(margins[0])

@@ -17,7 +17,7 @@ from stochupd.distributions.copulas.family import COPULA_FAMILIES
 from stochupd.distributions.copulas.gaussian import GaussianCopula
 from stochupd.distributions.correlations import Pair
 from stochupd.distributions.family import Priors
-from stochupd.distributions.series import REACH, evaluate_series, fit_series, sample_sizes
+from stochupd.distributions.series import LARGEST_SIZE, evaluate_series, fit_series, sample_sizes
 from stochupd.distributions.tails import normal_cdf, normal_score, tail_of
 
 #: Beyond the upper end, no realistic sample tells Student's copula from the Gaussian.
@@ -42,10 +42,10 @@ class StudentCopula(GaussianCopula):
     def priors(self) -> Priors:
         return super().priors | {"nu": stats.loguniform(*FREEDOM)}
 
-    def couple(self, members: Array, uniforms: list[Array]) -> list[Array]:
+    def couple(self, parameters: Array, uniforms: list[Array]) -> list[Array]:
         # Given k others, a spherical t variable is a scaled t with ν + k degrees of freedom. So
         # d uniforms are enough, where the usual χ² mixture takes one more.
-        freedom = members[:, -1:]
+        freedom = parameters[:, -1:]
         spherical, squares = [], freedom
         for k, at in enumerate(self._matrices.order):
             value, _ = student_from_normal(normal_score(tail_of(uniforms[at])), freedom + k)
@@ -53,13 +53,13 @@ class StudentCopula(GaussianCopula):
             squares = np.minimum(squares + spherical[-1] ** 2, 1e130)
         return [
             normal_cdf(normal_from_student(value, freedom))
-            for value in self._correlated(members, spherical)
+            for value in self._correlated(parameters, spherical)
         ]
 
-    def log_density_at(self, members: Array, margins: list[Array]) -> Array:
-        freedom, size = members[:, -1:], self.dimension
+    def log_density_at(self, parameters: Array, margins: list[Array]) -> Array:
+        freedom, size = parameters[:, -1:], self.dimension
         values, log_kernels = zip(*(student_from_normal(z, freedom) for z in margins), strict=True)
-        distance, half_log_determinant = self._mahalanobis(members, list(values), less_own=0.0)
+        distance, half_log_determinant = self._mahalanobis(parameters, list(values), less_own=0.0)
         constant = (
             special.gammaln((freedom + size) / 2)
             + (size - 1) * special.gammaln(freedom / 2)
@@ -81,8 +81,8 @@ class StudentCopula(GaussianCopula):
             )
         return np.column_stack([super()._coordinates(quantities[:, :-1]), freedom])
 
-    def _members(self, coordinates: Array) -> Array:
-        return np.column_stack([super()._members(coordinates[:, :-1]), coordinates[:, -1]])
+    def _parameters(self, coordinates: Array) -> Array:
+        return np.column_stack([super()._parameters(coordinates[:, :-1]), coordinates[:, -1]])
 
 
 def student_from_normal(scores: Array, freedom: Array) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def student_from_normal(scores: Array, freedom: Array) -> tuple[Array, Array]:
 
 def normal_from_student(values: Array, freedom: Array) -> Array:
     """The inverse of `student_from_normal`."""
-    sizes = np.minimum(np.sqrt(freedom * np.log1p(values**2 / freedom)), REACH)
+    sizes = np.minimum(np.sqrt(freedom * np.log1p(values**2 / freedom)), LARGEST_SIZE)
     return np.copysign(sizes * _ratio(sizes, freedom, _tables()[1]), values)
 
 

@@ -174,7 +174,7 @@ def _try_step(
 
 @kernel(fastmath=_SUMS_IN_ANY_ORDER)
 def _shortfalls(z: Array, target: Array, masses: Array, found: Array) -> float:
-    """Fill ``found`` with what the moments lack, and return the sum of its sizes."""
+    """Fill ``found`` with the five target moments less the actual ones. Return its 1-norm."""
     m0 = m1 = m2 = m3 = m4 = 0.0
     for j in range(z.size):
         m0 += masses[j]

@@ -26,13 +26,14 @@ SOLVERS = ("compiled", "cvxpy")
 #: Four moments and the total mass are five conditions.
 MIN_BINS = 5
 
-# A member is a table (bins + 2, 4): a row for each bin, and an empty one beyond either end.
+# A staircase's parameters are a table (bins + 2, 4): a row for each bin, and an empty one beyond
+# either end.
 _LOG_HEIGHT, _MASS, _BELOW, _ABOVE = range(4)
 _GUIDE_CELLS = 256
 
 
 class Binned(NamedTuple):
-    """Where values lie: the row of the member's table, and how far into that bin, from 0 to 1."""
+    """Where values lie: the row of the staircase's table, and how far into that bin, from 0 to 1."""
 
     rows: Indices
     offsets: Array
@@ -54,7 +55,7 @@ class StaircaseFamily(MarginalFamily):
             convex expression.
         solver: ``"compiled"`` or ``"cvxpy"``. Functions need the latter.
         shapes: The Beta prior of each canonical moment. The default is the uniform prior on the
-            feasible moments (Eq. 16).
+            feasible moments (Kitahara 2022, Eq. 16).
         constraints: A function from the same vector to further CVXPY constraints.
     """
 
@@ -94,35 +95,39 @@ class StaircaseFamily(MarginalFamily):
 
     def log_heights(self, coordinates: Array) -> Array:
         """``(n, bins)`` log densities of the bins; NaN in a row that has no staircase."""
-        return self.members(coordinates)[:, 1:-1, _LOG_HEIGHT]
+        return self.parameters(coordinates)[:, 1:-1, _LOG_HEIGHT]
+
+    def members(self, coordinates: Array) -> Array:
+        """The released name of `parameters`."""
+        return self.parameters(coordinates)
 
     def locate(self, values: Array) -> Binned:
         lower, upper = self.support
         position = np.clip(np.nan_to_num((values - lower) / self.bin_width), 0, self.bins)
-        # A bin includes its right end (Eq. 5), and the first one its left end too.
+        # A bin includes its right end (Kitahara 2022, Eq. 5), and the first one its left end too.
         rows = np.maximum(np.ceil(position), 1)
         offsets = position - (rows - 1)
         rows[~(values >= lower)] = 0
         rows[values > upper] = self.bins + 1
         return Binned(rows.astype(np.uint32), offsets)
 
-    def log_density(self, members: Array, located: Binned) -> Array:
-        found = np.empty((len(members), len(located.rows)))
-        _log_heights(members, located.rows, found)
+    def log_density(self, parameters: Array, located: Binned) -> Array:
+        found = np.empty((len(parameters), len(located.rows)))
+        _log_heights(parameters, located.rows, found)
         return found
 
-    def tail(self, members: Array, located: Binned) -> Array:
-        found = np.empty((len(members), len(located.rows)))
-        _tails(members, *located, found)
+    def tail(self, parameters: Array, located: Binned) -> Array:
+        found = np.empty((len(parameters), len(located.rows)))
+        _tails(parameters, *located, found)
         return found
 
-    def quantile(self, members: Array, uniforms: Array) -> Array:
-        found = np.array(np.broadcast_to(uniforms, (len(members), uniforms.shape[1])), order="C")
-        _positions(members, found, np.empty(_GUIDE_CELLS + 1, dtype=np.int64))
+    def quantile(self, parameters: Array, uniforms: Array) -> Array:
+        found = np.array(np.broadcast_to(uniforms, (len(parameters), uniforms.shape[1])), order="C")
+        _positions(parameters, found, np.empty(_GUIDE_CELLS + 1, dtype=np.int64))
         return np.minimum(self.support[0] + self.bin_width * found, self.support[1])
 
-    def merged(self, members: Array) -> Array:
-        return self._tables(special.logsumexp(members[:, 1:-1, _LOG_HEIGHT], 0, keepdims=True))
+    def merged(self, parameters: Array) -> Array:
+        return self._tables(special.logsumexp(parameters[:, 1:-1, _LOG_HEIGHT], 0, keepdims=True))
 
     def _quantities(self, coordinates: Array) -> Array:
         return moments_of(coordinates, self.support)
@@ -137,7 +142,7 @@ class StaircaseFamily(MarginalFamily):
             )
         return canonical_of(quantities, self.support)
 
-    def _members(self, coordinates: Array) -> Array:
+    def _parameters(self, coordinates: Array) -> Array:
         moments = moments_of(coordinates, (0, self.bins))
         if self.solver == "cvxpy":
             problem = ReferenceProblem(self.bins, self.cost, self.constraints)

@@ -42,7 +42,7 @@ def canonical_of(moments: Array, support: tuple[float, float]) -> Array:
 
 
 def moment_constraints(moments: Array, support: tuple[float, float]) -> Array:
-    """``(n, 13)`` values of g1 to g13 in Table 1. Feasible moments make none of them positive.
+    """``(n, 13)`` values of g1 to g13 in Kitahara (2022), Table 1: all ≤ 0 if feasible.
 
     The table misprints g7 (4 m2² for 4 m2³) and g12 (μ for u in its last bracket).
     """

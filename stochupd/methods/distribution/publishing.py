@@ -65,7 +65,7 @@ def densities_dataset(
     family, classes = calibration.family, calibration.classes
     coordinates = calibration.coordinates[:_BAND_DRAWS]
     names = [name for name in family.names if name not in classes.constants]
-    members = dict(zip(family.names, family.members(coordinates), strict=False))
+    members = dict(zip(family.names, family.parameters(coordinates), strict=False))
     values, bands = np.empty((len(names), _GRID)), np.empty((len(names), len(_BAND), _GRID))
     for row, name in enumerate(names):
         marginal, drawn = family.marginals[name], points[:, family.names.index(name)]
