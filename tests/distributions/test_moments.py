@@ -3,9 +3,38 @@ import pytest
 from scipy import stats
 
 from stochupd.distributions.marginals import StaircaseFamily
-from stochupd.distributions.staircase.moments import canonical_of, moment_constraints, moments_of
+from stochupd.distributions.staircase.moments import canonical_of, moments_of
 
 SUPPORT = (2.5, 5.5)
+
+
+def moment_constraints(moments, support):
+    """``(n, 13)`` values of g1 to g13 in Kitahara (2022), Table 1: all ≤ 0 if feasible.
+
+    The table misprints g7 (4 m2² for 4 m2³) and g12 (μ for u in its last bracket).
+    """
+    lower, upper = support
+    mean, m2, skewness, kurtosis = moments.T
+    m3, m4 = skewness * np.abs(m2) ** 1.5, kurtosis * m2**2
+    below, above, width = mean - lower, upper - mean, upper - lower
+    u, v = above - below, below * above
+    return np.column_stack(
+        [
+            -below,
+            -above,
+            -m2,
+            m2 - v,
+            m2**2 - m2 * below**2 - m3 * below,
+            m3 * above - m2 * above**2 + m2**2,
+            4 * m2**3 + m3**2 - m2**2 * width**2,
+            6 * np.sqrt(3) * m3 - width**3,
+            -6 * np.sqrt(3) * m3 - width**3,
+            -m4,
+            12 * m4 - width**4,
+            (m4 - v * m2 - u * m3) * (v - m2) + (m3 - u * m2) ** 2,
+            m3**2 + m2**3 - m4 * m2,
+        ]
+    )
 
 
 def random_discrete_moments(count, support, rng):

@@ -12,12 +12,7 @@ from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_BINS
 from stochupd.distributions.family import MarginalFamily, Priors, interval, missing
 from stochupd.distributions.staircase.dual import solve_dual
-from stochupd.distributions.staircase.moments import (
-    MOMENTS,
-    canonical_of,
-    moment_constraints,
-    moments_of,
-)
+from stochupd.distributions.staircase.moments import MOMENTS, canonical_of, moments_of
 from stochupd.distributions.staircase.reference import Constraints, Cost, ReferenceProblem
 from stochupd.distributions.tails import SMALLEST_TAIL
 
@@ -133,14 +128,15 @@ class StaircaseFamily(MarginalFamily):
         return moments_of(coordinates, self.support)
 
     def _coordinates(self, quantities: Array) -> Array:
-        met = (moment_constraints(quantities, self.support) <= 0).all(axis=1)
+        canonical = canonical_of(quantities, self.support)
+        met = ((canonical >= 0) & (canonical <= 1)).all(axis=1)
         if not met.all():
             given = ", ".join(map("{} {:g}".format, MOMENTS, quantities[np.argmin(met)]))
             raise InputError(
                 f"no distribution on {list(self.support)} has {given}. Widen the support, or "
                 "check the moments: the kurtosis is at least 1 + skewness², and 3 for a normal."
             )
-        return canonical_of(quantities, self.support)
+        return canonical
 
     def _parameters(self, coordinates: Array) -> Array:
         moments = moments_of(coordinates, (0, self.bins))

@@ -39,32 +39,3 @@ def canonical_of(moments: Array, support: tuple[float, float]) -> Array:
         p2 = zeta2 / (1 - p1)
         p3 = zeta3 / (1 - p2)
         return np.column_stack([p1, p2, p3, zeta4 / (1 - p3)])
-
-
-def moment_constraints(moments: Array, support: tuple[float, float]) -> Array:
-    """``(n, 13)`` values of g1 to g13 in Kitahara (2022), Table 1: all ≤ 0 if feasible.
-
-    The table misprints g7 (4 m2² for 4 m2³) and g12 (μ for u in its last bracket).
-    """
-    lower, upper = support
-    mean, m2, skewness, kurtosis = moments.T
-    m3, m4 = skewness * np.abs(m2) ** 1.5, kurtosis * m2**2
-    below, above, width = mean - lower, upper - mean, upper - lower
-    u, v = above - below, below * above
-    return np.column_stack(
-        [
-            -below,
-            -above,
-            -m2,
-            m2 - v,
-            m2**2 - m2 * below**2 - m3 * below,
-            m3 * above - m2 * above**2 + m2**2,
-            4 * m2**3 + m3**2 - m2**2 * width**2,
-            6 * np.sqrt(3) * m3 - width**3,
-            -6 * np.sqrt(3) * m3 - width**3,
-            -m4,
-            12 * m4 - width**4,
-            (m4 - v * m2 - u * m3) * (v - m2) + (m3 - u * m2) ** 2,
-            m3**2 + m2**3 - m4 * m2,
-        ]
-    )
