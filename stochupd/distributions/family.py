@@ -76,12 +76,11 @@ class MarginalFamily(Family):
 
     def ppf(self, coordinates: Array, uniforms: ArrayLike) -> Array:
         """``(n, m)`` quantiles at ``(m,)`` or ``(n, m)`` probabilities; NaN as for `cdf`."""
-        return self.quantile(
-            self.parameters(coordinates), np.atleast_2d(np.asarray(uniforms, float))
-        )
+        levels = np.atleast_2d(np.asarray(uniforms, float))
+        return self.quantile(self.parameters(coordinates), levels)
 
     def locate(self, values: Array) -> Any:
-        """Prepare ``(m,)`` values once for `log_density`, `tail` and `score`: find their bins."""
+        """``(m,)`` values as `log_density` and `tail` take them. A staircase finds their bins."""
         return values
 
     @abstractmethod
@@ -108,7 +107,7 @@ class MarginalFamily(Family):
         return below
 
     def merged(self, parameters: Array) -> Array:
-        """Parameters with the same equal mixture in fewer rows: one, if it is in the family."""
+        """The parameters of these rows' equal mixture: one row if the family holds it, else all."""
         return parameters
 
 

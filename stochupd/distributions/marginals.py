@@ -13,7 +13,7 @@ from scipy import stats
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.distributions.family import MarginalFamily, Priors, interval
-from stochupd.distributions.parametric import PARAMETRIC_FAMILIES
+from stochupd.distributions.parametric import PARAMETRIC_FAMILIES, ParametricFamily
 from stochupd.distributions.staircase.family import StaircaseFamily as StaircaseFamily
 from stochupd.distributions.tails import SMALLEST_TAIL
 
@@ -46,7 +46,7 @@ class KnownFamily(MarginalFamily):
             raise InputError("the mean and the variance must be finite.")
         if np.min(self.variance) < 0 or np.max(self.variance) == 0:
             raise InputError("the variance must be positive. For no scatter, give a constant.")
-        if PARAMETRIC_FAMILIES[self.kind].positive and np.min(self.mean) <= 0:
+        if self._formulas.positive and np.min(self.mean) <= 0:
             raise InputError(f"a {self.kind} variable is positive. Give a mean above zero.")
         object.__setattr__(self, "support", self._predictive_support())
 
@@ -56,18 +56,20 @@ class KnownFamily(MarginalFamily):
 
     def log_density(self, parameters: Array, located: Array) -> Array:
         # Values outside the distribution's range come out as NaN.
-        return np.fmax(
-            _apply(PARAMETRIC_FAMILIES[self.kind].log_density, parameters, located), -np.inf
-        )
+        return np.fmax(_apply(self._formulas.log_density, parameters, located), -np.inf)
 
     def tail(self, parameters: Array, located: Array) -> Array:
-        return _apply(PARAMETRIC_FAMILIES[self.kind].tail, parameters, located)
+        return _apply(self._formulas.tail, parameters, located)
 
     def score(self, parameters: Array, located: Array) -> Array:
-        return _apply(PARAMETRIC_FAMILIES[self.kind].score, parameters, located)
+        return _apply(self._formulas.score, parameters, located)
 
     def quantile(self, parameters: Array, uniforms: Array) -> Array:
-        return _apply(PARAMETRIC_FAMILIES[self.kind].quantile, parameters, uniforms)
+        return _apply(self._formulas.quantile, parameters, uniforms)
+
+    @property
+    def _formulas(self) -> ParametricFamily:
+        return PARAMETRIC_FAMILIES[self.kind]
 
     def _parameters(self, coordinates: Array) -> Array:
         given = {"mean": self.mean, "variance": self.variance} | self.quantities(coordinates)
@@ -77,7 +79,7 @@ class KnownFamily(MarginalFamily):
     def _from_moments(self, mean: Array, variance: Array) -> Array:
         with np.errstate(all="ignore"):
             variance = np.where(variance > 0, variance, np.nan)
-            return np.column_stack(PARAMETRIC_FAMILIES[self.kind].parameters(mean, variance))
+            return np.column_stack(self._formulas.parameters(mean, variance))
 
     def _predictive_support(self) -> tuple[float, float]:
         # A skewed family's far quantiles need not be largest at a corner of the prior.

@@ -40,9 +40,8 @@ class CopulaFamily(Family):
         margins = tail_of(points)
         if self.takes_scores:
             margins = normal_score(margins)
-        return self.log_density_at(
-            parameters, [np.tile(row, (len(parameters), 1)) for row in margins]
-        )
+        repeated = [np.tile(row, (len(parameters), 1)) for row in margins]
+        return self.log_density_at(parameters, repeated)
 
     def named(self, key: str, names: Iterable[str]) -> str:
         """A key with the variables' names: ``rho_0_1`` → ``rho_x1_x2``, ``nu`` → ``nu_x1_x2``."""

@@ -28,7 +28,7 @@ _GUIDE_CELLS = 256
 
 
 class Binned(NamedTuple):
-    """Where values lie: the row of the staircase's table, and how far into that bin, from 0 to 1."""
+    """Where values lie: their rows in a staircase's table, and how far into the bin, 0 to 1."""
 
     rows: Indices
     offsets: Array
