@@ -190,13 +190,26 @@ def workflow(workflows, store, name, *overrides):
 def test_two_storeys_need_their_negative_correlation(workflows, tmp_path):
     joined = workflow(workflows, tmp_path / "a.zarr", "shear_building.toml").summary()
     rho = joined["estimates"]["rho_x1_x2"]
-    assert rho["mean"] == pytest.approx(joined["hidden_draws"]["rho_x1_x2"], abs=2 * rho["sd"])
+    # The standard error of the correlation of 100 normal pairs, (1 − ρ²)/√n.
+    error = (1 - 0.785**2) / np.sqrt(100)
+    assert rho["mean"] == pytest.approx(joined["hidden_draws"]["rho_x1_x2"], abs=2 * error)
+    # Two pairs of stiffnesses give the same frequencies, so the posterior may be somewhat wider.
+    assert 0.7 * error < rho["sd"] < 1.5 * error
     assert rho["q95"] < -0.6
     apart = workflow(
         workflows, tmp_path / "b.zarr", "shear_building.toml", "dependence.0.copula=independence"
     ).summary()
     assert apart["estimates"]["x2_variance"]["q95"] < 0.8 * joined["hidden_draws"]["x2_variance"]
     assert "does not reproduce the observations" in apart["warnings"][-1]
+
+
+def clayton_standard_error(theta, count):
+    """Of θ = 2τ/(1 − τ) from Kendall's τ, over samples drawn by Marshall and Olkin's method."""
+    rng = np.random.default_rng(0)
+    frailties = rng.gamma(1 / theta, size=(500, 1, count))
+    samples = (1 + rng.exponential(size=(500, 2, count)) / frailties) ** (-1 / theta)
+    tau = np.array([stats.kendalltau(u, v).statistic for u, v in samples])
+    return np.std(2 * tau / (1 - tau))
 
 
 def test_selection_finds_the_true_copula(workflows, tmp_path):
@@ -211,7 +224,10 @@ def test_selection_finds_the_true_copula(workflows, tmp_path):
     assert summary["selected"] == "clayton"
     assert summary["candidates"]["clayton"]["probability"] > 0.99
     theta = summary["estimates"]["theta_k1_k3"]
-    assert theta["mean"] == pytest.approx(2, abs=3 * theta["sd"])
+    error = clayton_standard_error(2, 200)
+    assert theta["mean"] == pytest.approx(2, abs=3 * error)
+    assert theta["mean"] == pytest.approx(summary["hidden_draws"]["theta_k1_k3"], abs=error / 2)
+    assert theta["sd"] == pytest.approx(error, rel=0.3)
     assert summary["simulator_runs"] <= 200 + summary["pool"]["runs"] + 512
     assert "theta_k1_k3" in result.tree["candidate_gumbel"]
 
@@ -247,16 +263,20 @@ def bridge(workflows, data, command, tmp_path_factory):
     return workflow(workflows, folder / "run.zarr", "bridge_pier.toml", motion, observed), draws
 
 
-def test_the_bridge_is_calibrated_with_a_fortieth_of_the_papers_runs(bridge):
+def test_the_bridge_is_calibrated_with_a_hundredth_of_the_papers_runs(bridge):
     result, draws = bridge
     found = means(result)
+    # The README's 8 %, and three Monte Carlo errors of a posterior mean: a variance's posterior
+    # is √(2/n) wide, and a third of the 300 particles count as independent.
+    allowed = 0.08 + 3 * np.sqrt(2 / len(draws)) / np.sqrt(100)
     for name, values in zip(("x1", "x2", "x3"), draws.T, strict=True):
         assert found[f"{name}_mean"] == pytest.approx(values.mean(), abs=0.15 * values.std())
-        assert found[f"{name}_variance"] == pytest.approx(values.var(), rel=0.25)
+        assert found[f"{name}_variance"] == pytest.approx(values.var(), rel=allowed)
     assert found["rho_x1_x2"] == pytest.approx(np.corrcoef(draws.T)[0, 1], abs=0.05)
     assert len(found) == 13
     assert "truth" not in result.summary()  # The file took the place of the synthetic table.
-    assert result.summary()["simulator_runs"] <= 17_500
+    # The README's count includes the runs that made the observations.
+    assert result.summary()["simulator_runs"] + len(draws) <= 6_700
 
 
 def test_the_store_opens_in_xarray_and_arviz(bridge):
