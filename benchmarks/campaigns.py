@@ -24,8 +24,8 @@ PAPERS_RUNS = 700_000
 #: The function whose cumulative time stands for each part of a campaign.
 PARTS = {
     "model": ("simulator.py", "__call__"),
-    "tracing": ("tracing.py", "trace"),
-    "patches": ("patches.py", "fit"),
+    "inversion": ("inversion.py", "invert"),
+    "surrogate": ("local_linear.py", "fit"),
     "staircases": ("joint.py", "parameters"),
     "inverse CDFs": ("joint.py", "draws"),
     "reweighting": ("joint.py", "of_parameters"),

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from stochupd.commands.run import run
     from stochupd.commands.tmcmc import tmcmc
     from stochupd.core.errors import InputError, RunError
+    from stochupd.distributions.marginals import StaircaseFamily
     from stochupd.distributions.predictive import JointDistribution
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ __all__ = [
     "JointDistribution",
     "Result",
     "RunError",
+    "StaircaseFamily",
     "figures",
     "open",
     "run",
@@ -35,6 +37,7 @@ _HOMES = {
     "JointDistribution": "distributions.predictive",
     "Result": "commands.result",
     "RunError": "core.errors",
+    "StaircaseFamily": "distributions.marginals",
     "open": "commands.result",
     "run": "commands.run",
     "tmcmc": "commands.tmcmc",

@@ -27,7 +27,7 @@ class FunctionTable(Table):
 def _spelled_out(text: str, folder: Path) -> dict[str, Any]:
     if text.startswith("<function "):
         raise ValueError(
-            "the model was a function given from Python, which a store cannot hold. Use the "
+            "this was a function given from Python, which a store cannot hold. Use the "
             'result that stochupd.run returns, or name the function as "model.py:simulate".'
         )
     place, _, function = (part.strip() for part in text.rpartition(":"))
@@ -43,7 +43,8 @@ def _spelled_out(text: str, folder: Path) -> dict[str, Any]:
     return {"file": file, "function": function, "module": place}
 
 
-def _function(given: Any, info: ValidationInfo) -> Any:
+def user_function(given: Any, info: ValidationInfo) -> Any:
+    """Validates a key that takes a function, or its name as in ``"model.py:simulate"``."""
     if callable(given):
         return given
     if isinstance(given, str):
@@ -56,7 +57,9 @@ def _function(given: Any, info: ValidationInfo) -> Any:
 class PythonModel(LocalModel):
     """A Python function, called with one keyword argument for each parameter."""
 
-    python: SerializeAsAny[Annotated[FunctionTable | Callable[..., Any], PlainValidator(_function)]]
+    python: SerializeAsAny[
+        Annotated[FunctionTable | Callable[..., Any], PlainValidator(user_function)]
+    ]
     """``"model.py:simulate"``, ``"package.module:simulate"`` or, from Python, the function."""
     vectorized: bool = False
     """The function takes arrays ``(n,)`` and returns ``(n, ...)``."""

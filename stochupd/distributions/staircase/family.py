@@ -90,7 +90,10 @@ class StaircaseFamily(MarginalFamily):
 
     def log_heights(self, coordinates: Array) -> Array:
         """``(n, bins)`` log densities of the bins; NaN in a row that has no staircase."""
-        return self.parameters(coordinates)[:, 1:-1, _LOG_HEIGHT]
+        return self.log_heights_of(self.parameters(coordinates))
+
+    def log_heights_of(self, parameters: Array) -> Array:
+        return parameters[:, 1:-1, _LOG_HEIGHT]
 
     def members(self, coordinates: Array) -> Array:
         """The released name of `parameters`."""
@@ -122,7 +125,7 @@ class StaircaseFamily(MarginalFamily):
         return np.minimum(self.support[0] + self.bin_width * found, self.support[1])
 
     def merged(self, parameters: Array) -> Array:
-        return self._tables(special.logsumexp(parameters[:, 1:-1, _LOG_HEIGHT], 0, keepdims=True))
+        return self.tables(special.logsumexp(self.log_heights_of(parameters), 0, keepdims=True))
 
     def _quantities(self, coordinates: Array) -> Array:
         return moments_of(coordinates, self.support)
@@ -142,10 +145,11 @@ class StaircaseFamily(MarginalFamily):
         moments = moments_of(coordinates, (0, self.bins))
         if self.solver == "cvxpy":
             problem = ReferenceProblem(self.bins, self.cost, self.constraints)
-            return self._tables(problem.log_masses(moments))
-        return self._tables(solve_dual(moments, int(self.bins), self.cost == "entropy"))
+            return self.tables(problem.log_masses(moments))
+        return self.tables(solve_dual(moments, int(self.bins), self.cost == "entropy"))
 
-    def _tables(self, log_masses: Array) -> Array:
+    def tables(self, log_masses: Array) -> Array:
+        """The parameters of staircases whose bins have ``(n, bins)`` log masses, at any scale."""
         masses = np.exp(log_masses)
         total = masses.sum(axis=1, keepdims=True)
         tables = np.zeros((len(masses), self.bins + 2, 4))

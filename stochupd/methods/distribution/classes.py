@@ -52,6 +52,11 @@ class Classes:
         return {n: m for n, m in self.marginals.items() if isinstance(m, StaircaseFamily)}
 
     @property
+    def use_own_code(self) -> bool:
+        """Whether the staircases need a function of the user's, which a store cannot hold."""
+        return any(callable(one.cost) or one.constraints for one in self.staircases.values())
+
+    @property
     def constants(self) -> list[str]:
         return [n for n, m in self.marginals.items() if isinstance(m, UnknownConstant)]
 
@@ -60,7 +65,7 @@ class Classes:
         """Whether a candidate's density may be zero within the supports."""
         known = [m for m in self.marginals.values() if isinstance(m, KnownFamily)]
         return any(m.kind == "uniform" for m in known) or any(
-            m.cost == "least_squares" for m in self.staircases.values()
+            m.cost != "entropy" or m.constraints for m in self.staircases.values()
         )
 
     def candidates(self) -> dict[str, JointFamily]:
@@ -81,6 +86,11 @@ class Classes:
         return replace(self, marginals={**self.marginals, **narrowed})
 
     def to_json(self) -> dict[str, Any]:
+        """Without the user's own code. The store then holds the staircases themselves."""
+        if self.use_own_code:
+            changes: Any = {"cost": "entropy", "solver": "compiled", "constraints": None}
+            plain = {name: replace(one, **changes) for name, one in self.staircases.items()}
+            return replace(self, marginals={**self.marginals, **plain}).to_json()
         marginals = [
             {"name": name, "type": kind, "settings": dict(zip(keys, astuple(one), strict=False))}
             for name, one in self.marginals.items()

@@ -32,8 +32,8 @@ class PenalisedLikelihood:
 
     def __call__(self, particles: Array) -> Array:
         found = self.likelihood(particles)
-        if (dead := np.flatnonzero(np.isneginf(found))).size:
-            members = self.family.parameters(particles[dead, : len(self.family.keys)])
-            absent = np.sum([missing(part) for part in members], axis=0)
-            found[dead] = np.where(absent > 0, -_PENALTY * absent, -np.inf)
+        if (infeasible := np.flatnonzero(np.isneginf(found))).size:
+            parameters = self.family.parameters(particles[infeasible, : len(self.family.keys)])
+            absent = np.sum([missing(part) for part in parameters], axis=0)
+            found[infeasible] = np.where(absent > 0, -_PENALTY * absent, -np.inf)
         return found

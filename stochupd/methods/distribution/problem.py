@@ -10,6 +10,7 @@ import numpy as np
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.distributions.joint import JointFamily
+from stochupd.distributions.predictive import JointDistribution
 from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.posterior import Posterior
 from stochupd.inference.tmcmc.settings import SamplerSettings
@@ -92,6 +93,10 @@ class Calibration:
     def coordinates(self) -> Array:
         """The best candidate's draws ``(draw, coordinate)``, in random order, less the noise."""
         return self.posteriors[self.best].draws[:, : len(self.family.keys)]
+
+    def distribution(self, draws: int) -> JointDistribution:
+        """The equal mixture of the best candidate's first ``draws``."""
+        return JointDistribution.of(self.family, self.coordinates[:draws])
 
 
 def calibrate(

@@ -65,7 +65,7 @@ def densities_dataset(
     family, classes = calibration.family, calibration.classes
     coordinates = calibration.coordinates[:_BAND_DRAWS]
     names = [name for name in family.names if name not in classes.constants]
-    members = dict(zip(family.names, family.parameters(coordinates), strict=False))
+    parameters = dict(zip(family.names, family.parameters(coordinates), strict=False))
     values, bands = np.empty((len(names), _GRID)), np.empty((len(names), len(_BAND), _GRID))
     for row, name in enumerate(names):
         marginal, drawn = family.marginals[name], points[:, family.names.index(name)]
@@ -74,10 +74,11 @@ def densities_dataset(
             ends = (drawn.min() - drawn.std(), drawn.max() + drawn.std())
         edges = np.linspace(*ends, _GRID + 1)
         values[row] = (edges[:-1] + edges[1:]) / 2
-        densities = np.exp(marginal.log_density(members[name], marginal.locate(values[row])))
+        densities = np.exp(marginal.log_density(parameters[name], marginal.locate(values[row])))
         bands[row] = np.quantile(densities, _BAND, axis=0)
     return xr.Dataset(
         {
+            **(_own_staircases(calibration) if classes.use_own_code else {}),
             "value": (("parameter", "point"), values),
             "density": (("parameter", "quantile", "point"), bands),
         },
@@ -88,6 +89,20 @@ def densities_dataset(
         },
         attrs={"classes": plain(classes.to_json()), "candidate": calibration.best},
     )
+
+
+def _own_staircases(calibration: Calibration) -> dict[str, Any]:
+    """The log heights for each draw of ``posterior``, and last for the mean of the draws."""
+    family, samples = calibration.family, calibration.posteriors[calibration.best].samples
+    coordinates = samples.reshape(-1, samples.shape[2])[:, : len(family.keys)]
+    solved = family.parameters(np.vstack([coordinates, coordinates.mean(axis=0)]))
+    return {
+        f"{name}_log_heights": (
+            ("member", "bin"),
+            one.log_heights_of(solved[family.names.index(name)]),
+        )
+        for name, one in calibration.classes.staircases.items()
+    }
 
 
 def features_dataset(problem: Problem, prior: Array, calibrated: Array) -> xr.Dataset:

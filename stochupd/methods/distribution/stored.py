@@ -5,6 +5,7 @@ import xarray as xr
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
+from stochupd.distributions.family import missing
 from stochupd.distributions.predictive import JointDistribution
 from stochupd.likelihoods.bhattacharyya import Grid
 from stochupd.methods.distribution.classes import Classes
@@ -21,13 +22,23 @@ def _require_calibration(tree: xr.DataTree) -> None:
 def stored_distribution(tree: xr.DataTree, predictive: bool = True) -> JointDistribution:
     """The mixture over the posterior's draws, or else the one member at their mean."""
     _require_calibration(tree)
-    saved = tree["densities"].attrs
-    family = Classes.from_json(saved["classes"]).candidates()[saved["candidate"]]
+    saved = tree["densities"]
+    classes = Classes.from_json(saved.attrs["classes"])
+    family = classes.candidates()[saved.attrs["candidate"]]
     draws = {key: tree["posterior"][key].to_numpy().ravel() for key in family.keys}
     coordinates = family.coordinates(draws)
     # Rounding on the way through the moments can push a draw over the edge of feasibility.
-    coordinates = coordinates[family.feasible(coordinates)]
-    return JointDistribution.of(family, coordinates if predictive else coordinates.mean(axis=0))
+    feasible = family.feasible(coordinates)
+    rows = coordinates[feasible] if predictive else coordinates[feasible].mean(axis=0)
+    own = {name: saved.get(f"{name}_log_heights") for name in classes.staircases}
+    if all(heights is None for heights in own.values()):
+        return JointDistribution.of(family, rows)
+    parameters, members = family.parameters(rows), np.flatnonzero(feasible) if predictive else [-1]
+    for name, staircase in classes.staircases.items():
+        parameters[family.names.index(name)] = staircase.tables(np.asarray(own[name])[members])
+    if any(missing(part).any() for part in parameters):
+        raise InputError("no staircase meets your constraints at the posterior's centre.")
+    return JointDistribution(family, parameters)
 
 
 def window_distances(tree: xr.DataTree) -> xr.DataArray:

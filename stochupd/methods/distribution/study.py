@@ -282,7 +282,7 @@ def _check_runs(
     """Draws of the calibrated distribution with their features, if the sampler has finished."""
 
     def runs() -> Arrays:
-        points = found.family.distribution(found.coordinates[:count]).sample(count, context.seed)
+        points = found.distribution(count).sample(count, context.seed)
         features = problem.features.on_workers(context, points, "check runs")
         if np.isnan(features[:, 0, 0]).all():
             raise RunError("the model fails wherever the calibrated distribution lies.")

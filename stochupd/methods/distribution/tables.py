@@ -1,11 +1,24 @@
 """The tables that only a distribution campaign has."""
 
+import runpy
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeFloat,
+    PlainValidator,
+    PositiveFloat,
+    SerializeAsAny,
+    ValidationInfo,
+    model_validator,
+)
 
+from stochupd.campaign.models.python import FunctionTable, user_function
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_BINS, MAX_SAMPLES
@@ -22,20 +35,52 @@ _MOMENT_PRIORS = {
 _WINDOWS = 40
 
 
+_Cost = Literal["entropy", "least_squares"]
+_Function = FunctionTable | Callable[..., Any]
+
+
+def _cost(given: Any, info: ValidationInfo) -> Any:
+    if not isinstance(given, str) or ":" in given or given.startswith("<"):
+        return user_function(given, info)
+    if given not in get_args(_Cost):
+        raise ValueError(f"there is no cost '{given}'. {suggest(given, get_args(_Cost))}")
+    return given
+
+
+def _call_in_file(table: FunctionTable, masses: Any) -> Any:
+    """The file is run where the function is needed, which may be on a worker."""
+    try:
+        return runpy.run_path(str(table.file))[table.function](masses)
+    except Exception as error:
+        raise InputError(f"staircase: {table.function} of {table.file} fails: {error!r}") from None
+
+
 class StaircaseTable(Table):
     """Settings of all staircase densities."""
 
     bins: int = Field(50, ge=6, le=MAX_BINS)
     """Bins across each support."""
-    cost: Literal["entropy", "least_squares"] = "entropy"
-    """Which staircase stands for four moments: that of maximum entropy (Kitahara 2023), or of
-    least squares (2022)."""
+    cost: SerializeAsAny[Annotated[_Cost | _Function, PlainValidator(_cost)]] = "entropy"
+    """Which staircase stands for four moments: that of maximum "entropy" (Kitahara 2023), or of
+    "least_squares" (2022). Or a function of your own, as in "costs.py:smooth", from the CVXPY
+    vector of the bins' masses to a convex expression. It is then solved by cvxpy."""
+    constraints: SerializeAsAny[Annotated[_Function, PlainValidator(user_function)]] | None = None
+    """A function from the same vector to a list of further CVXPY constraints."""
     solver: Literal["compiled", "cvxpy"] = "compiled"
     """cvxpy is the reference solver, and is hundreds of times slower."""
     prior: Literal["light_tailed", "uniform"] = "light_tailed"
     """The prior on the moments. The papers' uniform one favours wide, heavy-tailed densities."""
     narrow: bool = True
     """Whether the pool strategy may narrow a support that is far wider than the scatter."""
+
+    def family(self, support: tuple[float, float]) -> StaircaseFamily:
+        cost, constraints = (
+            partial(_call_in_file, one) if isinstance(one, FunctionTable) else one
+            for one in (self.cost, self.constraints)
+        )
+        solver = "cvxpy" if callable(cost) or constraints else self.solver
+        arguments: Any = (self.bins, cost, solver, _MOMENT_PRIORS[self.prior], constraints)
+        return StaircaseFamily(support, *arguments)
 
 
 class Moments(Table):
@@ -85,10 +130,7 @@ class MarginalTable(Table):
 
     def marginal(self, settings: StaircaseTable) -> Marginal:
         if self.staircase is not None:
-            shapes = _MOMENT_PRIORS[settings.prior]
-            return StaircaseFamily(
-                self.staircase, settings.bins, settings.cost, settings.solver, shapes
-            )
+            return settings.family(self.staircase)
         if self.unknown is not None:
             return UnknownConstant(self.unknown)
         kind = self.one_of(*KINDS)

@@ -30,7 +30,7 @@ class QuadratureLikelihood:
     #: How many features share an inferred noise, which is then a particle's last coordinate.
     noisy_features: int
     #: Whether densities may be zero in places. Nearly all of the prior then misses an observation,
-    #: and the sampler has to be told how many, to find the members that miss none.
+    #: and the sampler has to be told how many, to find the distributions that miss none.
     gaps: bool
 
     @property

@@ -200,7 +200,7 @@ class PoolStrategy:
         return False
 
     def _refine_at_posterior(self, calibration: Calibration) -> None:
-        draws = calibration.family.distribution(calibration.coordinates[:500])
+        draws = calibration.distribution(500)
         self._fit_importance(_AT_POSTERIOR, draws.sample(1000, self._context.seed))
         if self._budget.spare_round:
             self.pool = self.pool.extended(self._simulate(ROUNDS))
