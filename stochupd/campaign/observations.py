@@ -1,8 +1,9 @@
 """The ``[observations]`` table of every method, and the experiments that it describes."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -15,14 +16,16 @@ from pydantic import (
 )
 
 from stochupd.campaign.data_file import DataFileTable
+from stochupd.campaign.errors import ErrorsTable
 from stochupd.campaign.excitation import ColumnList, ExcitationTable, is_force
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_SEGMENTS
-from stochupd.core.table import InputPath, Numbers, as_list
+from stochupd.core.table import InputPath, Numbers, ParameterName, as_list, resolve_path
 from stochupd.io.kinds import Kind, kind_of
 from stochupd.io.motions.reader import read_source
-from stochupd.io.observations.modes import read_modes
-from stochupd.io.observations.reader import ObservationReader, ReadingOptions
+from stochupd.io.observations.inputs import named_table
+from stochupd.io.observations.modes import read_modes, shape_entry
+from stochupd.io.observations.reader import ReadingOptions
 from stochupd.io.observations.records import RecordReader
 from stochupd.io.observations.sources import as_table, files_of_tests
 from stochupd.io.tables import NumericTable
@@ -30,8 +33,10 @@ from stochupd.likelihoods.experiment import Experiment
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs, Simulator
 
-_FOR_SIGNALS = ("dt", "start", "remove_mean")
-_FOR_RECORDS = ("name", "excitation", "excitation_units", "free_vibration", "end", "records")
+_SOURCES = ("file", "values", "frequencies", "records")
+_FOR_SIGNALS = ("dt", "start", "end", "remove_mean")
+_FOR_MODES = {"file", "frequencies", "shapes", "modes", "name", "conditions", "likelihood"}
+_ShapeEntry = Annotated[float | str | None, BeforeValidator(shape_entry)]
 
 
 def _columns(given: Any) -> Any:
@@ -59,19 +64,29 @@ class ExperimentTable(DataFileTable):
     each time."""
     columns: (
         Annotated[
-            list[PositiveInt | str] | dict[str, PositiveInt | str] | Literal["all"],
+            list[PositiveInt | str] | dict[str, PositiveInt | str | Path] | Literal["all"],
             BeforeValidator(_columns),
         ]
         | None
     ) = None
     """The file's column for each of the model's outputs, by name or by number counting from 1: a
-    list in the model's order, or a table { output = column }. Left out, names are matched. For a
-    model with one signal, "all" takes each column as a test."""
+    list in the model's order, or a table { output = column }. Left out, names are matched. Naming
+    fewer outputs compares only those. For a model with one signal, "all" takes each column as a
+    test. A table may name files instead, as for inputs."""
+    inputs: list[str] | dict[str, PositiveInt | str | Path] | None = None
+    """Columns that the model gets under these names, in the file's own units; or a table
+    { argument = column }; or a table { argument = file }, within the folder of each test. A column
+    that is named like an argument of the model is an input without being listed."""
+    conditions: dict[ParameterName, float] | None = None
+    """Constants of this test, by the names of the model's arguments."""
+    likelihood: ErrorsTable | None = None
+    """Its own error model, in place of the keys of the campaign's."""
     units: str | list[str] | None = None
     """The units of the measurements, one for all or one for each output, to have them converted
     to the model's."""
     drop_missing: bool = False
-    """Leave out the tests or segments that have a missing value, instead of refusing the file."""
+    """Leave out the tests or segments that have a missing value. Otherwise the methods parameters
+    and manifold use their other values, and the others refuse the file."""
     dt: PositiveFloat | None = None
     """The time step of measured signals in s, where the file does not state it."""
     start: float | None = None
@@ -80,7 +95,7 @@ class ExperimentTable(DataFileTable):
     remove_mean: bool = False
     """Subtract its mean from each measured signal."""
     name: str | None = None
-    """For a record: what messages and the store call it. Default: its file's name."""
+    """What messages and the store call it. Default: its file's name."""
     excitation: (
         Annotated[ExcitationTable | ColumnList, BeforeValidator(_table_or_columns)] | None
     ) = None
@@ -91,7 +106,92 @@ class ExperimentTable(DataFileTable):
     free_vibration: bool | None = None
     """For a record: there is no excitation, and the structure rings down from its initial state."""
     end: PositiveFloat | None = None
-    """For a record: leave out what comes after this time, in s from the first value."""
+    """Leave out what comes after this time, in s from the first value."""
+    frequencies: list[PositiveFloat] | str | None = None
+    """For method parameters: measured natural frequencies in Hz, or the name of their array in
+    file."""
+    shapes: list[list[_ShapeEntry]] | str | None = None
+    """Their mode shapes at the model's sensors, at any scale: a list for each mode, or the name
+    of a matrix in file that has a column for each mode. nan is a missing sensor, and "0.3+0.1j" a
+    complex value."""
+    modes: list[PositiveInt] | None = Field(None, min_length=1)
+    """For method parameters: the model's number for each measured mode, as in [1, 2, 4]. Default:
+    the shapes decide, or else all pairings that keep the order are weighed."""
+
+    #: Whether a file may lack some of the model's outputs without saying so.
+    may_be_partial: ClassVar[bool] = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _find_separate_files(cls, given: Any, info: ValidationInfo) -> Any:
+        """Without ``file``, a table of ``columns`` names files beside the campaign file."""
+        if not isinstance(given, dict) or any(given.get(key) is not None for key in _SOURCES):
+            return given
+        tables = {
+            key: given[key] for key in ("inputs", "columns") if isinstance(given.get(key), dict)
+        }
+        return given | {
+            key: {name: resolve_path(Path(str(file)), info) for name, file in files.items()}
+            for key, files in (tables if "columns" in tables and "inputs" in tables else {}).items()
+        }
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self.require_distinct("modes")
+        from_file = isinstance(self.frequencies, str) or isinstance(self.shapes, str)
+        if from_file and self.file is None:
+            raise ValueError(
+                "frequencies and shapes name arrays, so give the file that holds them."
+            )
+        if self.shapes is not None and self.frequencies is None:
+            raise ValueError("give the frequencies that go with the shapes.")
+        if self.frequencies is not None:
+            self.one_of("values", "frequencies", *([] if from_file else ["file"]))
+            for key in self.given_keys().keys() - _FOR_MODES:
+                raise ValueError(f"{key} does not apply to frequencies and shapes. Remove it.")
+        elif self.file is not None and self.values is not None:
+            self.one_of("file", "values")
+        return self
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether measurements are given. They take the place of a synthetic table."""
+        in_files = isinstance(self.columns, dict) and isinstance(self.inputs, dict)
+        return in_files or any(getattr(self, key, None) is not None for key in _SOURCES)
+
+    @property
+    def listed_inputs(self) -> dict[str, Any]:
+        inputs = self.inputs or {}
+        return inputs if isinstance(inputs, dict) else {name: name for name in inputs}
+
+    def first_table(self) -> NumericTable | None:
+        """The file, or the first of a folder, if it is one table with named columns."""
+        if self.file is None:
+            rows = self.values if self.values is not None and self.inputs else None
+            return (
+                None
+                if rows is None
+                else NumericTable.nameless(Path("observations.values"), rows.reshape(len(rows), -1))
+            )
+        file = files_of_tests(self.file, [])[0] if kind_of(self.file) is Kind.FOLDER else self.file
+        return named_table(file, self.table_options)
+
+    def modes_of(self, modelled: Outputs, count: int | None, notes: list[str]) -> Experiment:
+        """The first ``count`` of the measured modes."""
+        given = self.file, self.frequencies, self.shapes
+        return read_modes(*given, modelled, notes, self.modes, count)
+
+    def require_suiting(self, outputs: Outputs) -> None:
+        """Refuse keys that do not suit a model with these ``outputs``."""
+        if self.columns == "all" and not (outputs.are_signals and len(outputs.channels) == 1):
+            raise InputError(
+                'observations.columns: "all" takes each column as a test, which suits only a '
+                "model with one signal. List a column for each output, or leave the key out."
+            )
+        for key in (key for key in _FOR_SIGNALS if getattr(self, key) and not outputs.are_signals):
+            raise InputError(
+                f"observations.{key} is for signals, but the model gives single numbers. Remove it."
+            )
 
     def given_keys(self) -> dict[str, Any]:
         """The keys of this class that are not at their default, with their values."""
@@ -157,76 +257,35 @@ class RecordTable(ExperimentTable):
 class ObservationsTable(ExperimentTable):
     """Each method's own class adds the table ``synthetic``."""
 
-    frequencies: list[PositiveFloat] | str | None = None
-    """For method parameters: measured natural frequencies in Hz, or the name of their array in
-    file."""
-    shapes: list[list[float]] | str | None = None
-    """Their mode shapes at the model's sensors, at any scale: a list for each mode, or the name
-    of a matrix in file that has a column for each mode."""
     records: list[RecordTable] | None = Field(None, min_length=1, max_length=MAX_SEGMENTS)
-    """For method hierarchical: records that differ in their keys, as [[observations.records]]. A
-    key that a record leaves out is taken from [observations]."""
+    """Records that differ in their keys, as [[observations.records]]. A key that a record leaves
+    out is taken from [observations]."""
     synthetic: Any = None
 
+    may_be_partial: ClassVar[bool] = False
+
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        from_file = isinstance(self.frequencies, str) or isinstance(self.shapes, str)
-        if from_file and self.file is None:
-            raise ValueError(
-                "frequencies and shapes name arrays, so give the file that holds them."
-            )
-        if self.shapes is not None and self.frequencies is None:
-            raise ValueError("give the frequencies that go with the shapes.")
-        if self.frequencies is not None:
-            self.one_of("values", "records", "frequencies", *([] if from_file else ["file"]))
-            for key in self.given_keys().keys() - {"file"}:
-                raise ValueError(f"{key} does not apply to frequencies and shapes. Remove it.")
-        elif self.is_measured:
+    def _has_a_source(self) -> Self:
+        if self.records is not None:
             self.one_of("file", "values", "records")
-        elif self.synthetic is None:
+        elif not self.is_measured and self.synthetic is None:
             raise ValueError("give file, values or a synthetic table.")
         for record in self.records or ():
             record.one_of("file", "values")
         return self
 
     @property
-    def is_measured(self) -> bool:
-        """Whether measurements are given. They take the place of a synthetic table."""
-        sources = (self.file, self.values, self.records, self.frequencies)
-        return any(source is not None for source in sources)
+    def tables(self) -> list[ExperimentTable]:
+        """This table, or each of its records with the keys that it leaves out filled in."""
+        return [self.model_copy(update=one.given_keys()) for one in self.records or ()] or [self]
 
-    def tests(self, outputs: Outputs, notes: list[str], *, modal: bool = False) -> list[Experiment]:
-        """The measurements of ``outputs``, under the model's own input."""
-        for key in (key for key in _FOR_RECORDS if getattr(self, key) is not None):
-            raise InputError(f'observations.{key} is for records, with method = "hierarchical".')
-        if self.frequencies is not None:
-            if not modal:
-                raise InputError('observations.frequencies is for method = "parameters".')
-            return [read_modes(self.file, self.frequencies, self.shapes, outputs)]
-        if self.columns == "all" and not (outputs.are_signals and len(outputs.channels) == 1):
-            raise InputError(
-                'observations.columns: "all" takes each column as a test, which suits only a '
-                "model with one signal. List a column for each output, or leave the key out."
-            )
-        for key in (key for key in _FOR_SIGNALS if getattr(self, key) and not outputs.are_signals):
-            raise InputError(
-                f"observations.{key} is for signals, but the model gives single numbers. Remove it."
-            )
-        reader = ObservationReader(outputs, self.reading)
-        if self.file is not None:
-            values = reader.from_path(self.file, self.table_options)
-        else:
-            values = reader.from_values(np.asarray(self.values))
-        notes.extend(reader.notes)
-        return [Experiment("observations", outputs, values)]
 
-    def record_readers(self, model: Simulator, notes: list[str]) -> list[RecordReader]:
-        """A reader for each record, all with names of their own."""
-        if self.frequencies is not None:
-            raise InputError('observations.frequencies is for method = "parameters".')
-        tables = [self.model_copy(update=one.given_keys()) for one in self.records or ()] or [self]
-        readers = [reader for table in tables for reader in table.readers(model, notes)]
-        repeats = Counter(reader.name for reader in readers)
-        for number, reader in enumerate(readers, 1):
-            reader.name += f" ({number})" * (repeats[reader.name] > 1)
-        return readers
+def record_readers(
+    tables: Sequence[ExperimentTable], model: Simulator, notes: list[str]
+) -> list[RecordReader]:
+    """A reader for each record, all with names of their own."""
+    readers = [reader for table in tables for reader in table.readers(model, notes)]
+    repeats = Counter(reader.name for reader in readers)
+    for number, reader in enumerate(readers, 1):
+        reader.name += f" ({number})" * (repeats[reader.name] > 1)
+    return readers

@@ -5,27 +5,18 @@ from collections.abc import Collection, Mapping
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat
 
+from stochupd.campaign.errors import OneStandsForAll
 from stochupd.campaign.observations import ObservationsTable
-from stochupd.campaign.priors import PriorTable
 from stochupd.core.arrays import stream
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_FILE_BYTES, MAX_SAMPLES
 from stochupd.core.table import Table
-from stochupd.likelihoods.errors import ALL, keys_of
+from stochupd.likelihoods.errors import by_output, keys_of
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.models.simulator import Outputs, Simulator
 from stochupd.runtime.synthetic import Synthetic
-
-
-def _one_stands_for_all(given: Any) -> Any:
-    by_output = isinstance(given, dict) and not given.keys() <= PriorTable.model_fields.keys()
-    return given if by_output else {ALL: given}
-
-
-#: Annotates a table by output, so that a single entry stands for every output.
-OneStandsForAll = BeforeValidator(_one_stands_for_all)
 
 
 def true_model(model: Simulator, names: Collection[str], *, defaults: bool = False) -> Simulator:
@@ -59,12 +50,14 @@ class SyntheticStructure(Table):
         """The tests of the ``measured`` outputs, and how ``model`` makes them."""
         if 8 * self.count * math.prod(measured.shape) > MAX_FILE_BYTES:
             raise InputError("observations.synthetic.count: so many tests would exceed 1 GiB.")
-        keys = keys_of(measured.channels, list(self.noise), "observations.synthetic.noise")
+        place = "observations.synthetic.noise"
+        noise = by_output(self.noise, measured.channels, place)
+        keys = keys_of(measured.channels, list(noise), place)
         synthetic = Synthetic(
             true_model(model, self.parameters, defaults=True),
             rows=np.array([list(self.parameters.values())]),
             truth=self.parameters,
-            noise=np.array([self.noise[key] for key in keys]),
+            noise=np.array([noise[key] for key in keys]),
             relative=True,
             rng=stream(seed, "synthetic noise"),
             stored_as=("synthetic", "values"),

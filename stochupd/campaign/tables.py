@@ -3,16 +3,19 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import xarray as xr
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from stochupd.campaign.models.choice import AnyModel
+from stochupd.campaign.observations import ExperimentTable
+from stochupd.core.limits import MAX_SEGMENTS
 from stochupd.core.table import Table
 from stochupd.execution.settings import ClusterTable
 from stochupd.likelihoods.errors import ErrorModel
 from stochupd.models.simulator import Outputs
+from stochupd.runtime.residuals import stored_prediction_error
 from stochupd.runtime.study import Study
 
 
@@ -28,6 +31,30 @@ class CampaignTables(Table):
     cluster: ClusterTable = ClusterTable()
     """Where the simulations run."""
 
+    experiments: list[ExperimentTable] | None = Field(None, min_length=1, max_length=MAX_SEGMENTS)
+    """Tests that differ in their loading, outputs, length or errors, in place of [observations]."""
+    observations: Any = None
+
+    takes_modes: ClassVar[bool] = False
+
+    @model_validator(mode="after")
+    def _has_measurements(self) -> Self:
+        self.one_of("observations", "experiments")
+        for number, table in enumerate(self.experiments or ()):
+            if not table.is_measured:
+                raise ValueError(f"experiments.{number}: give file, values or frequencies.")
+        for table in () if self.takes_modes else self.experiments or [self.observations]:
+            for key in (key for key in ("frequencies", "modes") if getattr(table, key)):
+                raise ValueError(f'observations.{key} is for method = "parameters".')
+        return self
+
+    @property
+    def measured(self) -> list[ExperimentTable]:
+        """The tables that hold measurements. Without any, the observations are synthetic."""
+        if self.experiments is not None:
+            return self.experiments
+        return self.observations.tables if self.observations.is_measured else []
+
     @abstractmethod
     def study(self) -> Study:
         """Read the files, and check the tables against each other and against the model."""
@@ -42,4 +69,4 @@ class CampaignTables(Table):
 
     def prediction_error_of(self, tree: xr.DataTree, outputs: Outputs) -> ErrorModel | None:
         """The error that predictions of ``outputs`` carry besides the parameters' spread."""
-        return None
+        return stored_prediction_error(tree, outputs)

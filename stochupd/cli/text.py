@@ -74,9 +74,8 @@ def print_summary(summary: Mapping[str, Any]) -> None:
 
 def print_check(campaign: Path, check: "Check") -> None:
     outputs, forecast = check.outputs, check.cost
-    length = f", {outputs.points:,} points {outputs.dt:g} s apart" if outputs.are_signals else ""
     print(f"{campaign} is valid.")
-    print(f"Model: {', '.join(check.parameters)} -> {', '.join(outputs.channels)}{length}")
+    print(f"Model: {', '.join(check.parameters)} -> {outputs}")
     print(f"One run: {check.run_seconds:.2g} s")
     print(
         f"Expect about {forecast.runs:,} simulator runs, "

@@ -137,6 +137,8 @@ def _compute(
         time = np.arange(len(record.values)) * record.dt
         dataset["excitation"] = (dimensions, record.values)
         dataset = dataset.assign_coords(input_time=("input_time", time, {"units": "s"}))
+    for name, values in model.inputs.items():
+        dataset[f"input_{name}"] = ("input_point", values)
     dataset.attrs = {
         "kind": GROUP,
         "input": "" if record is None else record.description,

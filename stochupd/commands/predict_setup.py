@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,9 @@ from stochupd.campaign.tables import CampaignTables
 from stochupd.commands.campaign import Campaign, method_class, tables_of
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.core.table import ParameterName, Table
+from stochupd.core.table import Numbers, ParameterName, Table
+from stochupd.core.wording import listing
+from stochupd.io.observations.inputs import read_inputs
 from stochupd.io.store.reader import read_attributes
 from stochupd.models.simulator import Simulator
 from stochupd.runtime.study import Study
@@ -31,6 +33,7 @@ _MOVED = "If its files have moved, give the campaign file with --campaign."
 
 class _Changes(Table):
     input: ExcitationTable | None = None
+    inputs: dict[str, Numbers] = Field(default_factory=dict)
     parameters: dict[ParameterName, float] = Field(default_factory=dict)
 
 
@@ -46,16 +49,24 @@ class Setup:
 
     def model_for(self, rows: Array) -> tuple[Simulator, Array]:
         """The model to run, and those columns of the study's ``rows`` that it takes."""
-        calibrated, fixed = self.study.model, self.changes.parameters
+        calibrated, fixed = self.study.model.unwrapped, self.changes.parameters
         varied = [index for index, name in enumerate(calibrated.parameters) if name not in fixed]
         if not varied:
             raise InputError("--set parameters: every calibrated parameter was made a constant.")
         names, rows = [calibrated.parameters[i] for i in varied], np.take(rows, varied, axis=1)
         model = calibrated
         if self.rebuilds_model:
-            model = self.tables.model.simulator().bind(names, self._given_constants() | fixed)
+            loading = replace(self.study.experiments[0].loading, excitation=None, conditions={})
+            unbound, constants = self.tables.model.simulator(), self._given_constants() | fixed
+            if loading.inputs:
+                model = loading.applied_to(loading.first_run(unbound, names, constants, rows))
+            else:
+                model = unbound.bind(names, constants)
         elif fixed:
             model = calibrated.bind(names, {**calibrated.constants, **fixed})
+        if self.changes.inputs:
+            inputs = {**model.inputs, **{k: v.ravel() for k, v in self.changes.inputs.items()}}
+            model = model.given(inputs)
         if self.changes.input is not None:
             # The study's model has an excitation even where the campaign's own has none.
             declared = self.tables.model.model_dump(include={"ground_motion"}, exclude_none=True)
@@ -87,7 +98,6 @@ def set_up(store: Path, campaign: Campaign | None, input: Any, overrides: Sequen
     else:
         tables, advice = _stored_tables(store, attributes), f" {_MOVED}"
     chosen = tables.for_result(attributes["summary"])
-    changed, changes = _changed(chosen, input, overrides)
     try:
         identity, _ = describe(tables)
     except InputError as error:
@@ -97,6 +107,7 @@ def set_up(store: Path, campaign: Campaign | None, input: Any, overrides: Sequen
         study = chosen.study()
     except InputError as error:
         raise InputError(f"{store}: its campaign no longer works: {error}") from None
+    changed, changes = _changed(chosen, _as_changes(input, study.model), overrides)
     keys = {override.partition("=")[0].strip() for override in overrides} - {"model.max_failed"}
     return Setup(
         study, changed, changes, any(key.split(".")[0] == "model" for key in keys), warnings
@@ -121,17 +132,25 @@ def _stored_tables(store: Path, attributes: Mapping[str, Any]) -> CampaignTables
         raise InputError(f"{error} {_MOVED}") from None
 
 
+def _as_changes(input: Any, model: Simulator) -> dict[str, Any]:
+    """The argument ``input`` as a new excitation or, for a model that has them, as new inputs."""
+    is_file = isinstance(input, str | os.PathLike)
+    if not (is_file or input is None or isinstance(input, Mapping)):
+        raise InputError('input is a file, or a dictionary such as {"values": x, "dt": 0.01}.')
+    if input is None:
+        return {}
+    if not model.inputs or (model.excitation and (is_file or input.keys() - model.inputs.keys())):
+        return {"input": {"file": input} if is_file else dict(input)}
+    inputs = read_inputs(Path(input), list(model.inputs)) if is_file else dict(input)
+    if inputs.keys() != model.inputs.keys() or len(set(map(np.size, inputs.values()))) > 1:
+        raise InputError(f"input: give {listing(list(model.inputs))}, all of one length.")
+    return {"inputs": inputs}
+
+
 def _changed(
-    tables: CampaignTables, input: Any, overrides: Sequence[str]
+    tables: CampaignTables, own: dict[str, Any], overrides: Sequence[str]
 ) -> tuple[CampaignTables, _Changes]:
     """The tables with the overrides, and the overrides that are no part of a campaign."""
-    own: dict[str, Any] = {}
-    if isinstance(input, str | os.PathLike):
-        own["input"] = {"file": input}
-    elif input is not None:
-        if not isinstance(input, Mapping):
-            raise InputError('input is a file, or a dictionary such as {"values": x, "dt": 0.01}.')
-        own["input"] = dict(input)
     contents = tables.model_dump(exclude_none=True)
     for override in overrides:
         table = override.partition("=")[0].strip().split(".")[0]

@@ -71,7 +71,8 @@ class Result:
         """Push the result through its model. This runs the code that the campaign names.
 
         ``input`` is a new excitation: a file, or the keys of a ``ground_motion`` table, or
-        ``{"values": array, "dt": step}``. ``overrides`` are ``"key.path=value"``, as for ``--set``.
+        ``{"values": array, "dt": step}``. For a model with named inputs it is a file with their
+        columns, or ``{"strain": array}``. ``overrides`` are ``"key.path=value"``, as for ``--set``.
         ``levels`` are the probabilities of the quantiles, and ``keep`` keeps the ensemble.
         The prediction becomes a new group of the store (``prediction_NAME`` with ``name``), unless
         ``out`` names a .zarr or .csv. ``campaign`` replaces the store's own, if files have moved.

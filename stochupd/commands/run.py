@@ -20,13 +20,15 @@ from stochupd.core.errors import InputError, RunError
 from stochupd.execution.slurm.record import require_no_job
 from stochupd.execution.start import start_executor
 from stochupd.io.store.reader import read_attributes
-from stochupd.io.store.writer import create_store, is_unused, writing
+from stochupd.io.store.writer import StoreWriter, create_store, is_unused, writing
 from stochupd.models.tally import Failure
 from stochupd.runtime.context import Context, Progress
 from stochupd.runtime.estimates import posterior_estimates
 from stochupd.runtime.study import Study
 
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "zarr", "xarray")
+#: Rises when a release corrects the likelihood of some campaigns. Stores without it have 1.
+_REVISION = 2
 
 
 def default_store(campaign: str | os.PathLike[str]) -> Path:
@@ -36,7 +38,10 @@ def default_store(campaign: str | os.PathLike[str]) -> Path:
 
 def build_study(campaign: Campaign) -> Study:
     try:
-        return tables_of(campaign).study()
+        study = tables_of(campaign).study()
+        for contradiction in study.contradictions:
+            raise InputError(contradiction)
+        return study
     except InputError as error:
         raise InputError(f"{source_of(campaign)}: {error}") from None
 
@@ -82,17 +87,34 @@ def run_campaign(
             create_store(out, {"status": "running", **description})
         with writing(out) as store:
             identity.require_same(store.attributes["identity"], out)
-            store.update(status="running", summary={}, versions=_versions(), **description)
+            _require_same_likelihood(store, study)
+            store.update(
+                status="running",
+                summary={},
+                versions=_versions(),
+                revision=_REVISION,
+                **description,
+            )
             with start_executor(tables.cluster, out, workers=workers, client=client) as executor:
                 context = Context(
                     store,
                     executor,
                     tables.seed,
-                    max_failed=tables.model.max_failed,
+                    max_failed=tables.model.share_that_may_fail(study.model),
                     observer=observer,
                 )
                 _carry_out(study, context)
     return Result(out, campaign)
+
+
+def _require_same_likelihood(store: StoreWriter, study: Study) -> None:
+    has_steps = any((store.work / "steps").glob("*.npz"))
+    if has_steps and study.corrections and store.attributes.get("revision", 1) < _REVISION:
+        raise InputError(
+            f"{store.path} was begun by an earlier release, whose likelihood for this campaign has "
+            f"been corrected since: {'; '.join(dict.fromkeys(study.corrections))}. Its steps "
+            "cannot be continued. Give another --out, or delete the store to start afresh."
+        )
 
 
 def _carry_out(study: Study, context: Context) -> None:

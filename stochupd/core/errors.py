@@ -1,6 +1,7 @@
 """The errors that users see as one message, without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -10,6 +11,15 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run cannot go on, for a cause that the message names (exit status 1)."""
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put ``place`` before the message of an ``InputError``."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}{error}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

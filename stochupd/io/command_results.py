@@ -10,6 +10,7 @@ from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_FILE_BYTES
 from stochupd.io.tables import NumericTable, read_table
 from stochupd.io.text import read_text
+from stochupd.io.units import find_unit
 
 _TIME_NAMES = frozenset({"t", "time"})
 
@@ -25,10 +26,11 @@ def _plain_numbers(file: Path) -> NumericTable | None:
     return NumericTable.nameless(file, values)
 
 
-def read_results(file: Path, columns: list[int | str] | None, renamed: bool) -> Any:
+def read_results(file: Path, columns: list[int | str] | None, names: list[str] | None) -> Any:
     """A results file as a model's function would return it. A table's columns are channels.
 
-    They go by the names in its header, unless the campaign has ``renamed`` them.
+    They go by the names in its header, unless the campaign gives both ``columns`` and ``names``.
+    A column of times is the item "time", in s.
     """
     if file.suffix.lower() == ".json":
         try:
@@ -36,14 +38,21 @@ def read_results(file: Path, columns: list[int | str] | None, renamed: bool) -> 
         except json.JSONDecodeError as error:
             raise InputError(f"{file} is not valid JSON: {error}.") from None
     table = _plain_numbers(file) or read_table(file)
-    is_signal = len(table.values) > 1
+    timed = [index for index, name in enumerate(table.names) if name.casefold() in _TIME_NAMES]
+    timed = timed[:1] if len(table.values) > 1 else []
     chosen = [table.index(column) for column in columns or ()] or [
         index
-        for index, name in enumerate(table.names)
-        if not (is_signal and name.casefold() in _TIME_NAMES)
-        if index in table.numeric_columns or index not in table.texts
+        for index in range(len(table.names))
+        if index not in timed and (index in table.numeric_columns or index not in table.texts)
     ]
-    names, channels = [table.names[index] for index in chosen], table.take(chosen).T
-    if renamed or not all(names) or len(set(names)) < len(names):
-        return channels
-    return dict(zip(names, channels, strict=True))
+    found, channels = [table.names[index] for index in chosen], table.take(chosen).T
+    named = all(found) and len(set(found)) == len(found) and not (columns and names)
+    if not timed or timed[0] in chosen:
+        return dict(zip(found, channels, strict=True)) if named else channels
+    if not named:
+        found = names or [f"y{number}" for number in range(1, len(chosen) + 1)]
+    if len(found) != len(channels):
+        return channels  # Which is refused for its number of outputs.
+    unit = find_unit(table.units[timed[0]])
+    seconds = unit.factor if unit is not None and unit.quantity == "time" else 1.0
+    return dict(zip(found, channels, strict=True)) | {"time": seconds * table.take(timed)[:, 0]}

@@ -1,6 +1,7 @@
 """What a kind of likelihood provides: the errors between a model's outputs and one experiment."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +10,9 @@ from scipy import stats
 from stochupd.core.arrays import Array, Mask
 from stochupd.core.errors import InputError
 from stochupd.core.registry import Registry
-from stochupd.core.wording import listing
-from stochupd.likelihoods.errors import ALL, normal_log_likelihood
+from stochupd.likelihoods.errors import ALL, normal_log_likelihood, student_log_likelihood
 from stochupd.likelihoods.experiment import Experiment
-from stochupd.models.simulator import Outputs
+from stochupd.models.simulator import Outputs, Simulator
 
 #: The values of ``likelihood.kind`` for one structure.
 MISFITS: Registry[type["Misfit"]] = Registry("stochupd.likelihoods.kinds")
@@ -26,43 +26,78 @@ class Misfit(ABC):
 
     #: Whether the errors are shares of the measured values, and so have no units.
     relative: ClassVar[bool] = False
+    #: Whether it has an error for each measured value, which ``errors`` gives.
+    pointwise: ClassVar[bool] = False
+    #: What else to try, where the observations lie outside the prior's range.
+    range_advice = ""
+    #: As ``Study.corrections``.
+    corrections: Sequence[str] = ()
 
     def __init__(self, experiment: Experiment, modelled: Outputs) -> None:
         """Raises ``InputError`` unless the ``modelled`` outputs hold all that was measured."""
         self.experiment, self.modelled = experiment, modelled
         if not self.is_comparable():
             raise InputError(
-                f"the model's outputs are {_listed(modelled)}, but the observations are of "
-                f"{_listed(experiment.outputs)}. Make them the same, with model.modes or "
+                f"the model's outputs are {modelled}, but the observations are of "
+                f"{experiment.outputs}. Make them the same, with model.modes or "
                 "model.outputs."
             )
         values = np.atleast_3d(experiment.values)
         self.terms, self.units = experiment.outputs.channels, experiment.outputs.units
         #: The number of independent errors in each term.
-        self.counts = np.full(len(self.terms), float(values[:, 0].size))
+        self.counts: Array = np.isfinite(values).sum(axis=(0, 2), dtype=float)
         #: The size ``(term,)`` of the measured values, of which a relative error is a share.
-        self.scales: Array = np.sqrt(np.square(values).mean(axis=(0, 2)))
+        self.scales: Array = np.sqrt(
+            np.nansum(np.square(values), (0, 2)) / np.maximum(self.counts, 1)
+        )
 
     @classmethod
-    def measured(cls, modelled: Outputs, modes: int | None) -> Outputs:
-        """The outputs that the observations must hold. ``modes`` is ``likelihood.modes``."""
+    def measured(cls, modelled: Outputs, modes: int | Sequence[int] | None) -> Outputs:
+        """The outputs that the observations must hold, given the modes' count or numbers."""
         return modelled
 
+    @classmethod
+    def viewed(cls, model: Simulator, experiment: Experiment) -> Simulator:
+        """The model whose outputs this kind compares with ``experiment``."""
+        return experiment.as_measured(model)
+
     def is_comparable(self) -> bool:
-        measured, modelled = self.experiment.outputs, self.modelled
-        return (
-            (modelled.channels, modelled.are_signals) == (measured.channels, measured.are_signals)
-            and (modelled.points or 1) >= self.experiment.points
-            and bool(np.isclose(modelled.dt or 0, measured.dt or 0, rtol=1e-6, atol=0))
-        )
+        return self.modelled == self.experiment.outputs
 
     @abstractmethod
     def squares(self, outputs: Array) -> Array:
         """The sums of squared errors ``(n, term)`` of ``n`` runs, NaN for a failed one."""
 
+    def plain_squares(self, outputs: Array) -> Array:
+        """The same in the terms' own units, where a covariance has changed those."""
+        return self.squares(outputs)
+
     def log_likelihood(self, outputs: Array, deviations: Array, known: Mask) -> Array:
         """``(n, term)``, for ``deviations`` ``(n, term)``, which are ``known`` or inferred."""
         return normal_log_likelihood(self.squares(outputs), self.counts, deviations)
+
+    def general_log_likelihood(
+        self,
+        outputs: Array,
+        deviations: Array,
+        correlations: Sequence[Array | None],
+        freedom: Array | None,
+    ) -> Array:
+        """The same with each term's ``Correlation`` ``(n, 3)``, or Student's ``freedom`` ``(n,)``.
+
+        By default only the tails change, and all errors of a term are outliers together.
+        """
+        assert freedom is not None
+        return student_log_likelihood(
+            self.squares(outputs), self.counts, deviations, freedom[:, None]
+        )
+
+    def errors(self, outputs: Array) -> Array:
+        """``(n, test, channel, point)``, if the kind is ``pointwise``."""
+        raise NotImplementedError
+
+    def use_covariance(self, covariance: Array) -> None:
+        raise InputError('likelihood.covariance needs kind = "gaussian".')
 
     def default_deviations(self) -> tuple[dict[str, Any], bool, str]:
         """Priors for ``likelihood.sd``, whether they are relative, and the same in words."""
@@ -86,7 +121,6 @@ class Misfit(ABC):
         """Groups for the store, from the posterior's runs: xarray's variables by group and name."""
         return {}
 
-
-def _listed(outputs: Outputs) -> str:
-    grid = f" at {outputs.points} points {outputs.dt:g} s apart" if outputs.are_signals else ""
-    return listing(outputs.channels, 12) + grid
+    def remarks(self, outputs: Array, deviations: Array) -> tuple[list[str], list[str]]:
+        """Notes and warnings on the posterior's runs, with their ``deviations`` ``(n, term)``."""
+        return [], []

@@ -1,16 +1,19 @@
 """The one protocol between methods and models."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import Literal, Self
 
 import numpy as np
 
-from stochupd.core.arrays import Array
+from stochupd.core.arrays import Array, Mask
 from stochupd.core.errors import InputError, suggest
+from stochupd.core.wording import listing
 from stochupd.models.record import Record
 from stochupd.models.tally import Failure, Tally, count
 
@@ -20,12 +23,22 @@ Columns = Mapping[str, Array]
 
 @dataclass(frozen=True)
 class Outputs:
-    """What a run returns: a number for each channel, or ``points`` of them, ``dt`` s apart."""
+    """What a run returns: a number for each channel, or a history of ``points`` of them.
+
+    A history's points lie ``dt`` s apart from zero, or at ``times``, or have no times at all.
+    """
 
     channels: tuple[str, ...]
     units: tuple[str, ...]
     points: int | None = None
     dt: float | None = None
+    times: tuple[float, ...] | None = None
+    #: Each channel's own points, where they differ. A shorter one repeats its last value.
+    lengths: tuple[int, ...] | None = None
+
+    def __str__(self) -> str:
+        step = f" {self.dt:g} s apart" if self.dt else ""
+        return listing(self.channels, 12) + f" at {self.points} points{step}" * self.are_signals
 
     @property
     def are_signals(self) -> bool:
@@ -36,8 +49,35 @@ class Outputs:
         return (len(self.channels),) if self.points is None else (len(self.channels), self.points)
 
     @property
+    def has_times(self) -> bool:
+        return self.dt is not None or self.times is not None
+
+    @cached_property
     def time(self) -> Array:
+        """``(point,)``. Points without times count from zero."""
+        if self.times is not None:
+            return np.array(self.times)
         return np.arange(self.points or 0) * (self.dt or 1.0)
+
+    def covers(self, times: Array) -> Mask:
+        """Which ``times`` lie within the history, but for rounding."""
+        first, last = self.time[[0, -1]]
+        slack = 1e-4 * (last - first) / len(self.time)
+        return (times >= first - slack) & (times <= last + slack)
+
+    def at(self, times: Array) -> Self:
+        """These channels at other ``times``."""
+        step = float(times[-1] / max(len(times) - 1, 1))
+        step = self.dt if self.dt and math.isclose(step, self.dt, rel_tol=1e-7) else step
+        even = step > 0 and np.abs(times - step * np.arange(len(times))).max() < 1e-6 * step
+        grid = (step, None) if even else (None, tuple(times.tolist()))
+        return type(self)(self.channels, self.units, len(times), *grid)
+
+    def only(self, channels: Sequence[str]) -> Self:
+        chosen = [self.channels.index(name) for name in channels]
+        units = tuple(self.units[index] for index in chosen)
+        lengths = self.lengths and tuple(self.lengths[index] for index in chosen)
+        return replace(self, channels=tuple(channels), units=units, lengths=lengths)
 
 
 def row_count(columns: Columns) -> int:
@@ -80,6 +120,14 @@ class Simulator(ABC):
     #: Of a linear model, the parameters that hold its state at time zero. A model that names them
     #: gives ``sensitivities`` and ``integrate``.
     initial_state: tuple[str, ...] = ()
+    #: Histories ``(point,)`` that an experiment hands to the model, by the names of its arguments.
+    inputs: Mapping[str, Array] = MappingProxyType({})
+    #: Whether the model states the times of its outputs itself, in a column or as an input.
+    states_times: bool = False
+    #: Whether its first trial run stopped early, and a later one did not.
+    stops_early: bool = False
+    #: What the campaign says of the model, and its trial run belies. No run starts with any.
+    contradictions: tuple[str, ...] = ()
     #: What the user should know about the model, for ``check`` and the summary.
     notes: tuple[str, ...] = ()
     #: What puts the model's results in doubt, as found by ``bind`` and ``probed``.
@@ -122,6 +170,29 @@ class Simulator(ABC):
         """This model under another input."""
         raise InputError("this model takes no excitation, so it cannot be given a new input.")
 
+    def given(self, inputs: Mapping[str, Array]) -> Self:
+        """This model with these histories as its ``inputs``."""
+        if inputs:
+            raise InputError(f"this model takes no history as an input, such as '{min(inputs)}'.")
+        return self
+
+    def at_times(self, outputs: Outputs) -> Self:
+        """This model with its outputs at the times of ``outputs``, if it can give them there."""
+        return self
+
+    def longest(self, trials: Array) -> Self:
+        """This model with the longest outputs of ``trials``, if its runs can differ in length."""
+        return self
+
+    def takes_together(self, rows: int) -> bool:
+        """Whether a call for so many ``rows`` at once works, if it does for a single one."""
+        return True
+
+    @property
+    def unwrapped(self) -> "Simulator":
+        """The model on its own grid, if this is a view of it at the measured points."""
+        return self
+
     def sensitivities(self, parameters: Array, state: Array) -> tuple[Array, Array]:
         """The signals ``(channel, time)`` and their derivatives ``(channel, time, d + s)``.
 
@@ -134,7 +205,7 @@ class Simulator(ABC):
         """The signals ``(n, channel, time)`` and the states at the last point ``(n, s)``."""
         raise NotImplementedError
 
-    def with_hysteresis(self) -> Self | None:
+    def with_hysteresis(self) -> "Simulator | None":
         """This model with the channels of its force–displacement loops, if it has any."""
         return None
 

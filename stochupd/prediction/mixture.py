@@ -19,8 +19,9 @@ def quantiles_with_error(
     errors: ErrorModel, channel: int, values: Array, weights: Array, levels: Array
 ) -> Array:
     """``(level, time)`` of the mixture that is centred on a channel's ``(time, sample)``."""
+    assert errors.tails is not None
     scale = float(errors.known[channel])
-    freedom = float(np.broadcast_to(errors.freedom, len(errors.factors))[channel])
+    freedom = float(errors.tails.value[channel])
     alone, table = special.stdtrit(freedom, levels), _distribution_table(freedom)
     return _mixture_quantiles(values / scale, weights, levels, alone, table) * scale
 

@@ -33,6 +33,8 @@ _DIMENSIONS = {
     "mean": ("channel",),
     "sd": ("channel",),
     "quantiles": ("level", "channel"),
+    "parameter_sd": ("channel",),
+    "parameter_quantiles": ("level", "channel"),
     "covariance": ("channel", "other_channel"),
 }
 
@@ -48,20 +50,24 @@ def reduce_samples(
     """Statistics of ``values`` ``(sample, channel, time)`` (Sedehi, Eqs. 35-37).
 
     ``mean`` and ``sd`` are ``(channel, time)``, ``quantiles`` ``(level, channel, time)`` and
-    ``covariance`` ``(channel, channel, time)``. The ``weights`` sum to one.
+    ``covariance`` ``(channel, channel, time)``. The ``weights`` sum to one. With an ``error``,
+    ``parameter_sd`` and ``parameter_quantiles`` are those without it.
     """
     _, channels, points = values.shape
     added = np.zeros(channels) if error is None else error.variance
     mean = np.tensordot(weights, values, 1)
-    variance, quantiles = np.empty_like(mean), np.empty((len(levels), channels, points))
+    variance, quantiles = np.empty_like(mean), np.empty((2, len(levels), channels, points))
     for channel in range(channels):
         by_time = np.ascontiguousarray(values[:, channel].T)
-        variance[channel] = np.square(by_time - mean[channel, :, None]) @ weights + added[channel]
+        variance[channel] = np.square(by_time - mean[channel, :, None]) @ weights
+        quantiles[:, :, channel] = _quantiles(by_time, weights, levels)
         if error is not None and added[channel] > 0:
-            quantiles[:, channel] = quantiles_with_error(error, channel, by_time, weights, levels)
-        else:
-            quantiles[:, channel] = _quantiles(by_time, weights, levels)
-    found = {"mean": mean, "sd": np.sqrt(variance), "quantiles": quantiles}
+            quantiles[0, :, channel] = quantiles_with_error(
+                error, channel, by_time, weights, levels
+            )
+    found = {"mean": mean, "sd": np.sqrt(variance + added[:, None]), "quantiles": quantiles[0]}
+    if error is not None:
+        found |= {"parameter_sd": np.sqrt(variance), "parameter_quantiles": quantiles[1]}
     if with_covariance:
         centred = values.transpose(2, 1, 0).copy()
         centred -= mean.T[:, :, None]
@@ -124,7 +130,9 @@ def predict_draft(
             "simulate", lambda: {"values": context.map_rows(model, rows, model.block, "predict")}
         )["values"]
         _require_results(context, np.isfinite(values[:, 0]).sum())
-        variables = _scalar_statistics(values, weights, levels, _fits_covariance(context, outputs))
+        variables = _scalar_statistics(
+            values, weights, levels, error, _fits_covariance(context, outputs)
+        )
         variables["outputs"] = (("sample", "channel"), values)
         kept = None
     dataset = xr.Dataset(
@@ -158,10 +166,12 @@ def _fits_covariance(context: Context, outputs: Outputs) -> bool:
 
 
 def _scalar_statistics(
-    values: Array, weights: Array, levels: Array, with_covariance: bool
+    values: Array, weights: Array, levels: Array, error: ErrorModel | None, with_covariance: bool
 ) -> dict[str, Any]:
     values, weights = _finished(values, weights)
-    found = reduce_samples(values[..., None], weights, levels, with_covariance=with_covariance)
+    found = reduce_samples(
+        values[..., None], weights, levels, error, with_covariance=with_covariance
+    )
     variables = {name: (_DIMENSIONS[name], one[..., 0]) for name, one in found.items()}
     distribution = _quantiles(values.T, weights, _PROBABILITIES)
     return variables | {"distribution": (("probability", "channel"), distribution)}
@@ -192,7 +202,7 @@ def _signal_statistics(
     context.report("reducing")
     found = context.step("reduce", reduce)
     peak = found.pop("peak")
-    of_peaks = _scalar_statistics(peak, weights, levels, with_covariance=False)
+    of_peaks = _scalar_statistics(peak, weights, levels, None, with_covariance=False)
     return {
         **{name: ((*_DIMENSIONS[name], "time"), values) for name, values in found.items()},
         "peak": (("sample", "channel"), peak),

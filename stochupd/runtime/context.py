@@ -5,8 +5,8 @@ resumed run replays the same code with the finished steps read back instead of c
 """
 
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeVar
 from urllib.parse import quote
@@ -79,6 +79,7 @@ class Context:
         self._observer = observer
         self._checkpoints = Checkpoints(store.work / "steps")
         self._journal: Journal | None = None
+        self._prefix = ""
         self._fan_outs = 0
         self._step_tally = Tally()
         self._progress = Progress()
@@ -100,6 +101,7 @@ class Context:
         """``compute()``, saved under ``name``, or what an earlier run saved. Steps do not nest."""
         if self._journal is not None:
             raise RuntimeError(f"step {name!r} was started inside another step")
+        name = self._prefix + name
         saved = self._checkpoints.load(name)
         self.replaying = saved is not None
         if saved is not None:
@@ -125,6 +127,15 @@ class Context:
         self.tally.add(self._step_tally)
         self._step_tally = Tally()
         return arrays
+
+    @contextmanager
+    def within(self, prefix: str) -> Iterator[None]:
+        """Start the names of steps with ``prefix``, so that code can run a second time."""
+        self._prefix = prefix
+        try:
+            yield
+        finally:
+            self._prefix = ""
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], name: str
@@ -167,9 +178,9 @@ class Context:
         blocks = [rows[start : start + block] for start in range(0, max(len(rows), 1), block)]
         return np.concatenate(self.map(function, blocks, name))
 
-    def warn(self, *messages: str) -> None:
+    def warn(self, *messages: str, first: bool = False) -> None:
         """Tell the user, in the summary, of something that puts the result in doubt."""
-        self.warnings[:] = dict.fromkeys([*self.warnings, *messages])
+        self.warnings[:] = dict.fromkeys([*messages * first, *self.warnings, *messages])
 
     def note(self, *messages: str) -> None:
         """Tell the user, in the summary, what was chosen or found."""

@@ -1,7 +1,7 @@
 """What a method offers to the campaign that runs it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,6 +41,11 @@ class Study(ABC):
     synthetic: Synthetic | None
     #: What was chosen or done while the input was read, for the summary.
     notes: list[str]
+    #: What the campaign says, and its files or its model belie. No run starts with any, but an
+    #: older store can still predict.
+    contradictions: Sequence[str] = field(default=(), kw_only=True)
+    #: How this campaign's likelihood differs from that of stores with an older ``revision``.
+    corrections: list[str] = field(default_factory=list, kw_only=True)
 
     @property
     def all_notes(self) -> list[str]:

@@ -4,7 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from stochupd.campaign.experiments import ExperimentReader
 from stochupd.campaign.observations import ObservationsTable
+from stochupd.models.simulator import Simulator
 
 G = 9.80665
 
@@ -103,8 +105,21 @@ def save(folder, content, name="data.txt", encoding="utf-8"):
     return path
 
 
-def read_observations(outputs, **keys):
+class Constant(Simulator):
+    def __init__(self, outputs):
+        self.outputs = outputs
+
+    def simulate(self, columns, reasons):
+        raise NotImplementedError
+
+
+def read_observations(outputs, allow_missing=False, **keys):
     """The ``values`` and ``notes`` that a table [observations] with these keys gives."""
-    notes = []
-    [experiment] = ObservationsTable(**keys).tests(outputs, notes)
-    return SimpleNamespace(values=experiment.values, notes=notes)
+    reader = ExperimentReader(Constant(outputs), {}, np.empty((1, 0)), allow_missing=allow_missing)
+    _, experiments = reader.read([ObservationsTable(**keys)])
+    return SimpleNamespace(
+        experiments=experiments,
+        outputs=experiments[0].outputs,
+        values=experiments[0].values,
+        notes=reader.findings.notes,
+    )

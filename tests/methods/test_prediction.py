@@ -26,7 +26,7 @@ def test_bands_are_the_quantiles_of_the_student_mixture(scale):
     rng = np.random.default_rng(0)
     values = rng.standard_normal((200, 1, 5)) + 8 * rng.integers(2, size=(200, 1, 1))
     weights = rng.dirichlet(np.ones(200))
-    error = ErrorModel.inverse_gamma(np.array([2.0]), np.array([2 * scale**2]))
+    error = ErrorModel.student(np.array([scale]), np.array([4.0]))
     found = prediction.reduce_samples(values, weights, LEVELS, error)["quantiles"]
     reached = np.tensordot(stats.t(4, values, scale).cdf(found[:, None]), weights, (1, 0))
     tails = np.minimum(LEVELS, 1 - LEVELS)[:, None, None]
@@ -36,7 +36,7 @@ def test_bands_are_the_quantiles_of_the_student_mixture(scale):
 def test_the_error_variance_is_added_to_the_covariance():
     rng = np.random.default_rng(1)
     values, weights = 1e6 + rng.standard_normal((50, 2, 3)), rng.dirichlet(np.ones(50))
-    error = ErrorModel.inverse_gamma(np.array([3.0, 2.0]), np.array([0.8, 0.0]))
+    error = ErrorModel.student(np.sqrt([0.8 / 3, 0.0]), np.array([6.0, 4.0]))
     found = prediction.reduce_samples(values, weights, LEVELS, error)
     expected = np.cov(values[:, :, 1].T, aweights=weights, ddof=0)
     expected[0, 0] += stats.t(6, scale=np.sqrt(0.8 / 3)).var()

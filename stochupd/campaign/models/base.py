@@ -11,7 +11,12 @@ from stochupd.models.simulator import Simulator
 
 class ModelTable(Table):
     max_failed: float = Field(0.2, ge=0, le=1)
-    """The campaign stops, resumably, when more than this share of the runs has failed."""
+    """The campaign stops, resumably, when more than this share of the runs has failed. Left
+    out, it is 1 for a solver that stops early at the prior's medians, but not everywhere."""
+
+    def share_that_may_fail(self, model: Simulator) -> float:
+        left_out = "max_failed" not in self.model_fields_set
+        return 1.0 if left_out and model.unwrapped.stops_early else self.max_failed
 
     @abstractmethod
     def simulator(self) -> Simulator:

@@ -123,9 +123,7 @@ class CommandModel(LocalModel):
             templates={_filled_name(file): _read_template(file) for file in self.templates},
             files=list(dict.fromkeys((*self.files, *self._modules().values()))),
             results=self.results,
-            read=partial(
-                read_results, columns=self.columns, renamed=bool(self.columns and self.outputs)
-            ),
+            read=partial(read_results, columns=self.columns, names=self.outputs),
             logs=Path(self.logs),
         )
         return CommandSimulator(call, self.naming(self.dt), self.timeout, self.record())

@@ -35,7 +35,7 @@ class RunningModel(NamedOutputs):
     """A model that is run, not looked up."""
 
     dt: PositiveFloat | None = None
-    """The time step in s, if the outputs are signals."""
+    """The time step in s, if the outputs are signals that come without their times."""
     timeout: PositiveFloat | None = None
     """The seconds that a run may take before it is ended and counted as failed."""
 

@@ -5,6 +5,7 @@ squares S adds (N/2) ln S to g. A group with the known deviation σ adds S/(2σ�
 """
 
 from collections.abc import Sequence
+from itertools import islice, zip_longest
 
 import numpy as np
 
@@ -22,33 +23,45 @@ class Objective:
     """g at points ``(d,)`` within the bounds ``limits`` ``(2, d)``.
 
     The residuals of all experiments are one vector, term after term, each divided by its factor in
-    the error model. A failed run gives NaN.
+    the error model and with its known correlation, or its experiment's covariance, taken out. A
+    failed run gives NaN.
     """
 
     #: Added to each group's sum of squares, so that a perfect fit has a logarithm.
     floor: Array | float = 0.0
 
     def __init__(
-        self, model: Simulator, experiments: Sequence[Experiment], errors: ErrorModel, limits: Array
+        self,
+        model: Simulator,
+        experiments: Sequence[Experiment],
+        errors: ErrorModel,
+        limits: Array,
+        covariances: Sequence[Array | None] = (),
     ) -> None:
         self.errors, self.limits = errors, limits
         #: The bounds that a search keeps to.
         self.box = limits
-        self.models = [experiment.applied_to(model) for experiment in experiments]
-        pairs = zip(experiments, self.models, strict=True)
-        self._misfits = [GaussianMisfit(experiment, own.outputs) for experiment, own in pairs]
-        lengths, repeats, scatter = np.concatenate(
-            [np.broadcast_arrays(m.experiment.points, m.tests, m.scatter) for m in self._misfits], 1
-        )
+        self.models = [experiment.as_measured(model) for experiment in experiments]
+        self.misfits = [GaussianMisfit(one, one.outputs) for one in experiments]
+        correlations = iter(errors.correlations_at(np.empty(0)))
+        self._shapes = [list(islice(correlations, len(misfit.terms))) for misfit in self.misfits]
+        terms = []
+        for misfit, shapes, covariance in zip_longest(self.misfits, self._shapes, covariances):
+            if covariance is not None:
+                misfit.use_covariance(covariance)
+            zero = misfit.residuals(np.zeros((1, *misfit.experiment.outputs.shape)), shapes)[0]
+            scatter = misfit.scatter_of(shapes)
+            sizes = np.square(zero).sum(axis=1) + scatter
+            terms.append(np.broadcast_arrays(zero.shape[1], misfit.counts, scatter, sizes))
+        lengths, counts, scatter, sizes = np.concatenate(terms, axis=1)
         self._lengths = lengths.astype(int)
         self._starts = np.cumsum(self._lengths) - self._lengths
-        self._multipliers = np.repeat(np.sqrt(repeats) / errors.factors, self._lengths)
+        self._multipliers = np.repeat(1 / errors.factors, self._lengths)
         self._scatter = errors.pooled(scatter / np.square(errors.factors))
         #: Each group's sum of squares for a model that gives zeros.
-        sizes = np.concatenate([np.square(m.scales) * m.counts for m in self._misfits])
         self.observed_sums = errors.pooled(sizes / np.square(errors.factors))
         #: The number of measured values in each group, and the N that its deviation is fitted to.
-        self.counts = self.freedom = errors.pooled(lengths * repeats)
+        self.counts = self.freedom = errors.pooled(counts)
 
     def parameters(self, points: Array) -> Array:
         """The model's parameters at ``points`` ``(n, d)``."""
@@ -62,8 +75,8 @@ class Objective:
         """``(n, value)`` at ``points`` ``(n, d)``."""
         rows = self.parameters(points)
         parts = [
-            misfit.residuals(model.in_blocks(rows)).reshape(len(rows), -1)
-            for model, misfit in zip(self.models, self._misfits, strict=True)
+            misfit.residuals(model.in_blocks(rows), shapes).reshape(len(rows), -1)
+            for model, misfit, shapes in zip(self.models, self.misfits, self._shapes, strict=True)
         ]
         return np.hstack(parts) * self._multipliers
 

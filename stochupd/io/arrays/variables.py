@@ -17,6 +17,7 @@ from stochupd.core.errors import InputError
 from stochupd.io.arrays import read_arrays
 from stochupd.io.kinds import ARRAY_KINDS, Kind, kind_of, require_hdf5
 from stochupd.io.text import check_size, reading_as
+from stochupd.models.adapters.returned import PARTS
 
 #: Zarr codecs that only unpack bytes. Others, pickle above all, may run code.
 _SAFE_CODECS = frozenset(
@@ -38,7 +39,19 @@ class Variable:
     labels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     label_units: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     is_coordinate: bool = False
-    is_complex: bool = False
+    #: Loads the values of a complex array, which ``load`` refuses.
+    load_complex: Callable[[], Any] | None = None
+
+    @property
+    def is_complex(self) -> bool:
+        return self.load_complex is not None
+
+    def parts(self) -> dict[str, Array]:
+        """The values by what their name ends in: nothing, or "_real" and "_imag"."""
+        if self.load_complex is None:
+            return {"": self.load()}
+        values = np.asarray(self.load_complex())
+        return {ending: part(values) for ending, part in PARTS.items()}
 
 
 @contextmanager
@@ -48,7 +61,9 @@ def open_variables(path: Path, wanted: str | None = None) -> Iterator[dict[str, 
     if kind in ARRAY_KINDS:
         yield {
             name: Variable(
-                array.shape, partial(_real, path, name, array), is_complex=np.iscomplexobj(array)
+                array.shape,
+                partial(_real, path, name, array),
+                load_complex=array.copy if np.iscomplexobj(array) else None,
             )
             for name, array in read_arrays(path).items()
         }
@@ -84,7 +99,7 @@ def open_variables(path: Path, wanted: str | None = None) -> Iterator[dict[str, 
 def _real(path: Path, name: str, array: Any) -> Array:
     """``array`` as floats, with NaN for infinities. A complex array is refused."""
     if array.dtype.kind == "c":
-        raise InputError(f"{path}: '{name}' is complex. Save its real part or its magnitude.")
+        raise InputError(f"{path}: '{name}' is complex, but real numbers are needed here.")
     values = np.array(array, dtype=float)
     values[np.isinf(values)] = np.nan
     return values
@@ -115,7 +130,7 @@ def _variable(path: Path, dataset: Any, name: str) -> Variable:
         {axis: found for axis, along in axes if (found := texts(along, along))},
         {axis: found for axis, along in axes if (found := texts("units", along))},
         is_coordinate=name in dataset.coords,
-        is_complex=variable.dtype.kind == "c",
+        load_complex=variable.to_numpy if variable.dtype.kind == "c" else None,
     )
 
 

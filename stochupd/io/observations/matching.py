@@ -18,6 +18,18 @@ Columns = Sequence[str | int] | Mapping[str, str | int]
 TEST_LABELS = frozenset({"sample", "test", "specimen", "run"})
 
 
+def measured_outputs(
+    outputs: Outputs, columns: Columns | None, table: NumericTable | None
+) -> Outputs:
+    """Those of the model's ``outputs`` that ``columns`` name, or else that ``table`` has."""
+    if columns is not None:
+        names = {fold(str(column)) for column in columns}
+        chosen = [channel for channel in outputs.channels if fold(channel) in names]
+        return outputs.only(chosen) if len(chosen) == len(columns) else outputs
+    found = [name for name in outputs.channels if table and table.find(name) is not None]
+    return outputs.only(found) if found else outputs
+
+
 def match_columns(
     table: NumericTable, outputs: Outputs, columns: Columns | None, notes: list[str]
 ) -> list[int]:
@@ -87,8 +99,8 @@ def in_model_order(columns: Columns, channels: Sequence[str]) -> list[str | int]
     ):
         raise InputError(
             f"observations.columns names {len(columns)} column(s), but the model has "
-            f"{len(channels)} output(s): {listing(channels)}. Each output needs a column. To use "
-            "fewer, make the model give fewer (its key outputs, modes or sensors)."
+            f"{len(channels)} output(s): {listing(channels)}. To use fewer, name them, as in "
+            f'columns = {{ {channels[0]} = "its column" }}.'
         )
     if len(by_name) == len(channels) and set(chosen) == set(by_name):
         return [chosen[fold(channel)] for channel in channels]
@@ -99,9 +111,7 @@ def _mismatch(
     table: NumericTable, channels: Sequence[str], found: list[int | None], candidates: list[int]
 ) -> InputError:
     example = [table.names[one] or one + 1 for one in candidates[: len(channels)]]
-    advice = (
-        "Measure every output, or make the model give fewer (its key outputs, modes or sensors)."
-    )
+    advice = f'To use fewer outputs, name them, as in columns = {{ {channels[0]} = "its column" }}.'
     if len(candidates) >= len(channels):
         shown = listing([f'"{one}"' if isinstance(one, str) else one for one in example])
         advice = (

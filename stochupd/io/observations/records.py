@@ -13,7 +13,7 @@ from stochupd.io.observations.reader import ReadingOptions
 from stochupd.io.tables import NumericTable
 from stochupd.io.tables.clock import read_clock
 from stochupd.io.units import find_unit, spellings
-from stochupd.likelihoods.experiment import Experiment
+from stochupd.likelihoods.experiment import Experiment, Loading
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs
 
@@ -85,8 +85,8 @@ class RecordReader:
                 "response."
             )
         response = np.ascontiguousarray(self._centred(values).T)[None]
-        measured = replace(outputs, points=len(values), dt=self.excitation.dt)
-        return Experiment(self.name, measured, response, self.excitation, self.begins)
+        measured = Outputs(outputs.channels, outputs.units, len(values), self.excitation.dt)
+        return Experiment(self.name, measured, response, Loading(self.excitation), self.begins)
 
     def _centred(self, values: Array) -> Array:
         return values - np.nanmean(values, axis=0) if self.options.remove_mean else values

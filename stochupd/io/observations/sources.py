@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.core.wording import listing
 from stochupd.io.formats import Component
 from stochupd.io.kinds import ARRAY_KINDS, DATASET_KINDS, Kind, kind_of
 from stochupd.io.motions.reader import read_source
+from stochupd.io.observations.matching import Columns, in_model_order
 from stochupd.io.tables import NumericTable, TableOptions
-from stochupd.io.tables.gridded import Block, read_block
+from stochupd.io.tables.gridded import Block, read_block, vectors_table
 from stochupd.io.text import check_size
 from stochupd.models.simulator import Outputs
 
@@ -23,17 +25,22 @@ _NOT_A_TEST = re.compile(
 )
 
 
-def files_of_tests(folder: Path, notes: list[str]) -> list[Path]:
-    """The folder's data files, with test2 before test10."""
+def in_natural_order(folder: Path) -> list[Path]:
+    """The folder's entries, with test2 before test10."""
 
     def order(file: Path) -> list[str | int]:
         parts = re.split(r"([0-9]+)", file.name.casefold())
         return [int(part) if position % 2 else part for position, part in enumerate(parts)]
 
     try:
-        entries = sorted(sorted(folder.iterdir()), key=order)
+        return sorted(sorted(folder.iterdir()), key=order)
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}.") from None
+
+
+def files_of_tests(folder: Path, notes: list[str]) -> list[Path]:
+    """The folder's data files."""
+    entries = in_natural_order(folder)
     files = [one for one in entries if not one.is_dir() and not _NOT_A_TEST.fullmatch(one.name)]
     if not files:
         raise InputError(f"{folder} has no data files. It should hold a file for each test.")
@@ -48,28 +55,46 @@ def tables_in(
     path: Path,
     options: TableOptions,
     outputs: Outputs,
-    names: Sequence[str | int] | None,
+    columns: Columns | None,
     notes: list[str],
+    first: NumericTable | None = None,
 ) -> Iterator[NumericTable]:
     """Tables with a row for each test or, for signals, with a row for each time.
 
-    ``names`` are the columns that the user chose, in the model's order.
+    ``columns`` are those that the user chose. The ``first`` file may have been read already.
     """
-    kind = kind_of(path)
+    kind, names = kind_of(path), columns and in_model_order(columns, outputs.channels)
+    irregular = outputs.lengths or any(name.endswith("_imag") for name in outputs.channels)
     if kind is Kind.FOLDER:
         for file in files_of_tests(path, notes):
-            yield from tables_in(file, options, outputs, names, notes)
+            yield from tables_in(file, options, outputs, columns, notes, first)
     elif kind in ARRAY_KINDS | DATASET_KINDS:
+        if irregular and (vectors := vectors_table(path, options.variable)) is not None:
+            yield vectors
+            return
         block = read_block(path, options.variable, [str(one) for one in names or outputs.channels])
         yield from tables_of_block(block, outputs, names is not None, notes)
     else:
-        table = as_table(path, read_source(path, options))
+        table = (
+            first if first and first.path == path else as_table(path, read_source(path, options))
+        )
         if names is None and (reading := _turned_reading(table, outputs)):
             notes.extend([*table.notes, reading])
             block = Block(path, path.stem, table.format, table.take(range(len(table.names))))
             yield from tables_of_block(block, outputs, False, notes)
         else:
             yield table
+
+
+def tables_of_values(
+    place: Path, values: Array, outputs: Outputs, columns_chosen: bool, notes: list[str]
+) -> Iterator[NumericTable]:
+    """As ``tables_in``, for numbers that the campaign holds itself."""
+    block = Block(place, "values", "", np.where(np.isinf(values), np.nan, values))
+    if values.shape[1:] == outputs.shape:
+        time_axis = 2 if outputs.are_signals else None
+        block = replace(block, names=outputs.channels, column_axis=1, time_axis=time_axis)
+    return tables_of_block(block, outputs, columns_chosen, notes)
 
 
 def _turned_reading(table: NumericTable, outputs: Outputs) -> str | None:

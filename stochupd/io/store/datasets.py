@@ -63,7 +63,7 @@ def output_coordinates(outputs: Outputs) -> dict[str, Any]:
     """Those of ``channel_coordinates`` and, for signals, ``time``."""
     coordinates = channel_coordinates(outputs)
     if outputs.are_signals:
-        coordinates["time"] = ("time", outputs.time, {"units": "s"})
+        coordinates["time"] = ("time", outputs.time, {"units": "s" * outputs.has_times})
     return coordinates
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.io.tables.cells import parse
 from stochupd.io.tables.table import NumericTable, fold
@@ -33,6 +34,8 @@ class Clock:
     #: The position of the column of times, and the first of them in s.
     column: int | None = None
     start: float = 0.0
+    #: Each row's time, where the steps are uneven. In s, or as written if no unit of time is.
+    times: Array | None = None
 
 
 def is_time_name(name: str) -> bool:
@@ -64,8 +67,10 @@ def _rises(table: NumericTable, position: int) -> bool:
     return bool(len(steps) and np.mean(steps >= 0) >= 0.9 and np.mean(steps > 0) >= 0.05)
 
 
-def read_clock(table: NumericTable, dt: float | None, taken: Collection[int] = ()) -> Clock:
-    """The table's step, which must agree with a ``dt`` from the user."""
+def read_clock(
+    table: NumericTable, dt: float | None, taken: Collection[int] = (), *, uneven: bool = False
+) -> Clock:
+    """The table's step, which must agree with a ``dt`` from the user; or its ``uneven`` times."""
     position = time_column(table, taken)
     stated_step = table.dt or _step_in_preamble(table)
     if position is None:
@@ -73,19 +78,25 @@ def read_clock(table: NumericTable, dt: float | None, taken: Collection[int] = (
     times = table.select([position + 1])[:, 0]
     if len(times) < 2:
         raise InputError(f"{table.path} has a single row, which is too short for a signal.")
+    stated = table.units[position].partition(" since ")[0].replace("milli", "m")
+    unit = find_unit(stated)
+    seconds = unit.factor if unit is not None and unit.quantity == "time" else None
     try:
         step = time_step(times)
     except UnevenTimes as error:
+        rising, given = np.diff(times) > 0, stated_step or dt
+        if uneven and rising.all() and is_time_name(table.names[position]) and not given:
+            return Clock(None, position, float(times[0]) * (seconds or 1), times * (seconds or 1))
         row = error.position
         raise InputError(
             f"{table.path}, {table.place(row)}: the times in column {table.label(position)} are "
             f"not equally spaced ({times[row - 1]:.10g} is followed by {times[row]:.10g}). Restore "
-            "the lost or repeated rows, or interpolate the data to equal steps."
+            "the lost or repeated rows."
+            + " Or name the column time and give no dt, to compare at those times."
+            * uneven
         ) from None
-    stated = table.units[position].partition(" since ")[0].replace("milli", "m")
-    unit = find_unit(stated)
-    if unit is not None and unit.quantity == "time":
-        factor = unit.factor
+    if seconds is not None:
+        factor = seconds
     elif not stated and step < 1:
         factor = 1.0
     else:  # Milliseconds, or the numbers of the samples: nothing says which.

@@ -70,6 +70,28 @@ def gridded_table(path: Path, variable: str | None) -> NumericTable:
     return block.table(block.rows())
 
 
+def padded_table(path: Path, vectors: Mapping[str, tuple[Array, str]]) -> NumericTable:
+    """Vectors and their units, by name, as columns. A single number fills its column."""
+    values = np.full((max(len(vector) for vector, _ in vectors.values()), len(vectors)), np.nan)
+    for column, (vector, _) in zip(values.T, vectors.values(), strict=True):
+        column[: len(vector) if len(vector) > 1 else None] = vector
+    return NumericTable(path, tuple(vectors), tuple(units for _, units in vectors.values()), values)
+
+
+def vectors_table(path: Path, variable: str | None) -> NumericTable | None:
+    """A file's numbers and vectors as columns, a complex one as two. None if it has no such."""
+    vectors = {}
+    with open_variables(path, variable) as variables:
+        for name, one in variables.items():
+            chosen = variable is None or name == variable or name.startswith(f"{variable}.")
+            if chosen and len(_axes(one)) <= 1 and fold(_field_name(name)) not in {"dt", "fs"}:
+                for ending, values in one.parts().items():
+                    vectors[_field_name(name) + ending] = (values.ravel(), one.units)
+        dt = _stated_step(path, variables)
+    vectors = {name: one for name, one in vectors.items() if len(one[0])}
+    return replace(padded_table(path, vectors), dt=dt) if vectors else None
+
+
 def read_block(path: Path, variable: str | None, wanted: Sequence[str] = ()) -> Block:
     """The chosen variable, or the variables named like ``wanted``, or else the only candidate."""
     with open_variables(path, variable) as variables:

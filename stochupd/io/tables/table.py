@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from pathlib import Path
@@ -148,6 +148,18 @@ class NumericTable:
         if self.lacking:
             values[-1] = np.nan  # A truncated row may have cut or shifted numbers.
         return values
+
+    def rows(self, rows: slice) -> Self:
+        """These rows alone, which keep their numbers in messages."""
+        lines = np.arange(1, len(self.values) + 1) if self.lines is None else self.lines
+        first, last, _ = rows.indices(len(self.values))
+        texts = {
+            at: (row - first, text) for at, (row, text) in self.texts.items() if first <= row < last
+        }
+        lacking = self.lacking if last == len(self.values) else 0
+        return replace(
+            self, values=self.values[rows], lines=lines[rows], lacking=lacking, texts=texts
+        )
 
     def missing(self, positions: Sequence[int]) -> str | None:
         """A sentence that names the missing values of these columns, if there are any."""

@@ -1,31 +1,39 @@
 """``kind = "modal"``: natural frequencies and mode shapes, with the modes paired."""
 
 import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 
-from stochupd.core.arrays import Array, Indices, Mask
+from stochupd.core.arrays import Array, Mask
 from stochupd.core.errors import InputError
+from stochupd.core.wording import listing
+from stochupd.likelihoods import pairing
 from stochupd.likelihoods.errors import normal_log_likelihood
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.likelihoods.misfit import MISFITS, Misfit
-from stochupd.models.simulator import Outputs
+from stochupd.models.simulator import Outputs, Simulator
 
 _SHAPE = re.compile(r"phi(\d+)_(.+)")
+#: A pairing of at least this posterior probability is taken as settled.
+_SETTLED = 0.95
 
 
 class ModalLayout:
     """Where a model's outputs hold frequencies f1, f2, ... and shapes phi{mode}_{sensor}."""
 
-    def __init__(self, outputs: Outputs) -> None:
+    def __init__(self, outputs: Outputs, numbers: Sequence[int] | None = None) -> None:
+        """``numbers`` are those of the modes, where they are not 1, 2, ..."""
         self._outputs = outputs
         place = {name: index for index, name in enumerate(outputs.channels)}
-        self.modes = next(n for n in range(len(place) + 1) if f"f{n + 1}" not in place)
+        first_absent = next(n for n in range(1, len(place) + 2) if f"f{n}" not in place)
+        self.numbers = numbers = numbers or range(1, first_absent)
+        self.modes = len(numbers)
         shapes = filter(None, map(_SHAPE.fullmatch, outputs.channels))
         self.sensors = list(dict.fromkeys(shape[2] for shape in shapes))
-        numbers = range(1, self.modes + 1)
         names = [f"phi{mode}_{sensor}" for mode in numbers for sensor in self.sensors]
         if outputs.are_signals or set(place) != {*names, *(f"f{mode}" for mode in numbers)}:
             raise InputError(
@@ -36,22 +44,22 @@ class ModalLayout:
         self._frequencies = np.array([place[f"f{mode}"] for mode in numbers])
         self._shapes = np.array([place[name] for name in names], int).reshape(self.modes, -1)
 
-    def outputs(self, modes: int, place: str) -> Outputs:
-        """The channels of the first ``modes`` modes: their frequencies, then shape by shape."""
-        if modes > self.modes:
+    def outputs(self, modes: int | Sequence[int], place: str) -> Outputs:
+        """The frequencies and then the shapes of the first so many modes, or of these numbers."""
+        if not isinstance(modes, int) and max(modes) > self.modes:
+            raise InputError(f"observations.modes names {max(modes)}; the model has {self.modes}.")
+        if isinstance(modes, int) and modes > self.modes:
             raise InputError(
                 f"{place}: {modes} modes were measured, but the model has {self.modes}."
             )
-        columns = [*self._frequencies[:modes], *self._shapes[:modes].ravel()]
+        chosen = np.arange(modes) if isinstance(modes, int) else np.array(modes) - 1
+        columns = [*self._frequencies[chosen], *self._shapes[chosen].ravel()]
         channels, units = self._outputs.channels, self._outputs.units
         return Outputs(tuple(channels[i] for i in columns), tuple(units[i] for i in columns))
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """Frequencies ``(n, mode)`` and shapes ``(n, mode, sensor)`` of unit length."""
-        shapes = values[:, self._shapes]
-        # A mode that the sensors do not see stays zero, and so matches no measured shape.
-        lengths = np.linalg.norm(shapes, axis=2, keepdims=True) + 1e-300
-        return values[:, self._frequencies], shapes / lengths
+        return values[:, self._frequencies], pairing.unit_length(values[:, self._shapes])
 
 
 @MISFITS.register("modal")
@@ -60,89 +68,192 @@ class ModalMisfit(Misfit):
 
     A frequency's error is f²/f̂² − 1 (Beck and Au). A shape's is its distance from the measured
     one at the best scale, relative to that one's length; the square of this is 1 − MAC.
+    Measured values that are NaN are left out, and so is a term that has no others.
     """
 
     relative = True
 
     def __init__(self, experiment: Experiment, modelled: Outputs) -> None:
-        self._layout, self._measured = ModalLayout(modelled), ModalLayout(experiment.outputs)
+        numbers = experiment.mode_numbers
+        self._layout = ModalLayout(modelled)
+        self._measured = ModalLayout(experiment.outputs, numbers)
         super().__init__(experiment, modelled)
         self._frequencies, self._shapes = self._measured.split(experiment.values)
-        tests, modes, sensors = self._shapes.shape
         if (self._frequencies <= 0).any():
             raise InputError("observations: a measured frequency is not positive.")
-        if sensors == 1:
+        if len(self._measured.sensors) == 1:
             raise InputError("a shape at one sensor says nothing. Add sensors, or leave it out.")
-        if sensors and not self._shapes.any(axis=2).all():
-            raise InputError("observations: a measured mode shape is zero at every sensor.")
         # The free scale takes up one of a shape's errors.
-        counts = {"f": tests} | ({"phi": tests * (sensors - 1)} if sensors else {})
-        self.terms = tuple(f"{kind}{mode + 1}" for kind in counts for mode in range(modes))
-        self.counts = np.repeat(list(counts.values()), modes).astype(float)
+        errors = np.maximum(np.isfinite(self._shapes).sum(axis=2) - 1, 0)
+        self._shapes[errors == 0] = np.nan
+        if errors[~np.nan_to_num(self._shapes).any(axis=2)].any():
+            raise InputError("observations: a measured mode shape is zero at every sensor.")
+        counts = np.hstack([np.isfinite(self._frequencies), errors]).astype(float)
+        self._kept = np.flatnonzero(counts.any(axis=0))
+        if not self._kept.size:
+            raise InputError("observations: every frequency and shape is missing.")
+        names = [f"{kind}{mode}" for kind in ("f", "phi") for mode in self._measured.numbers]
+        self.terms = tuple(names[place] for place in self._kept)
+        #: The number of independent errors ``(test, term)``.
+        self.counts_by_test = counts[:, self._kept]
+        self.counts = self.counts_by_test.sum(axis=0)
         self.scales, self.units = np.ones(len(self.terms)), ("1",) * len(self.terms)
 
+        self._fixed = None if numbers is None else np.array(numbers) - 1
+        self._has_shapes = bool(errors.any())
+        spare = self._layout.modes > self._measured.modes
+        #: Whether ``log_likelihood`` sums over pairings, of which ``squares`` takes the closest.
+        self.sums_pairings = spare and numbers is None and not self._has_shapes
+        if self.sums_pairings:
+            self.range_advice = "If lower modes were not measured, give observations.modes."
+        ascending = np.sort(self._frequencies, axis=1)
+        close = (pairing.closeness(ascending[:, 1:], ascending[:, :-1]) > 0).any()
+        changes = {
+            "modes without shapes are no longer paired in order": self.sums_pairings,
+            "the shapes of repeated modes are compared as a subspace": self._has_shapes and close,
+            "likelihood.modes now limits the measured frequencies": experiment.modes_left_out,
+        }
+        self.corrections = [clause for clause, applies in changes.items() if applies]
+
     @classmethod
-    def measured(cls, modelled: Outputs, modes: int | None) -> Outputs:
+    def measured(cls, modelled: Outputs, modes: int | Sequence[int] | None) -> Outputs:
         layout = ModalLayout(modelled)
         return layout.outputs(modes or layout.modes, "likelihood.modes")
 
+    @classmethod
+    def viewed(cls, model: Simulator, experiment: Experiment) -> Simulator:
+        """All of the model's modes, since any of them may pair with a measured one."""
+        return experiment.loading.applied_to(model)
+
     def is_comparable(self) -> bool:
         modelled, measured = self._layout, self._measured
-        return modelled.sensors == measured.sensors and modelled.modes >= measured.modes
+        return modelled.sensors == measured.sensors and modelled.modes >= max(measured.numbers)
 
-    def paired(self, outputs: Array, test: int) -> tuple[Indices, Array, Array]:
-        """The model's mode for each measured one, its frequency and their MAC, ``(n, mode)`` each.
-
-        The closest pairs are made first, by 1 − MAC plus the relative gap in frequency: few
-        sensors let different modes look alike. Without shapes, modes pair in their order.
-        """
+    def paired(self, outputs: Array, tests: Sequence[int]) -> Iterator[pairing.Pairs]:
+        """The modes of each run that go with those of each of the ``tests``."""
         frequencies, shapes = self._layout.split(outputs)
-        measured, rows = self._frequencies[test], np.arange(len(outputs))
-        partners = np.tile(np.arange(len(measured)), (len(outputs), 1))
-        if not self._layout.sensors:
-            return partners, frequencies[:, : len(measured)], np.ones(partners.shape)
-        mac = np.square(self._shapes[test] @ shapes.transpose(0, 2, 1))
-        # Bounded like 1 − MAC, so that a model far off in frequency still pairs by shape.
-        gap = np.abs(frequencies[:, None] - measured[:, None])
-        distance = np.nan_to_num(1 - mac + gap / (np.abs(frequencies[:, None]) + measured[:, None]))
-        for _ in measured:
-            mode, partner = np.divmod(distance.reshape(len(rows), -1).argmin(axis=1), mac.shape[2])
-            partners[rows, mode] = partner
-            distance[rows, mode] = distance[rows, :, partner] = np.inf
-        paired_mac = np.take_along_axis(mac, partners[..., None], axis=2)[..., 0]
-        return partners, np.take_along_axis(frequencies, partners, axis=1), paired_mac
+        if self._has_shapes:
+            weights = pairing.closeness(frequencies[:, :, None], frequencies[:, None])
+            for test in tests:
+                measured = self._frequencies[test], self._shapes[test]
+                yield pairing.pair_by_shape(frequencies, shapes, weights, *measured, self._fixed)
+            return
+        partners = np.tile(np.array(self._measured.numbers) - 1, (len(outputs), 1))
+        if self.sums_pairings:
+            partners += pairing.best_pairing(-self._squares_by_skips(outputs))
+        paired, zeros = np.take_along_axis(frequencies, partners, axis=1), np.zeros(partners.shape)
+        yield from [pairing.Pairs(partners, paired, zeros + np.nan, zeros)] * len(tests)
+
+    def squares_by_test(self, outputs: Array) -> Array:
+        """``(n, test, term)``: NaN for a failed run, and else 0 where nothing was measured."""
+        return np.stack([squares for squares, _ in self._by_test(outputs)], axis=1)
 
     def squares(self, outputs: Array) -> Array:
-        total = np.zeros((len(outputs), len(self.terms)))
-        for test, measured in enumerate(self._frequencies):
-            _, frequencies, mac = self.paired(outputs, test)
-            squares = [np.square(np.square(frequencies / measured) - 1), np.maximum(1 - mac, 0)]
-            total += np.hstack(squares)[:, : len(self.terms)]
-        return total
+        return self._totals(outputs)[0]
 
     def log_likelihood(self, outputs: Array, deviations: Array, known: Mask) -> Array:
         """As in Beck and Au, a term with a known deviation has no normalising constant."""
-        return normal_log_likelihood(self.squares(outputs), self.counts * ~known, deviations)
+        if not self.sums_pairings:
+            squares, absorbed = self._totals(outputs)
+            return normal_log_likelihood(squares, (self.counts - absorbed) * ~known, deviations)
+        summed = pairing.log_sum_of_pairings(pairing.with_prior(self._scores(outputs, deviations)))
+        constants = normal_log_likelihood(np.zeros(1), self.counts * ~known, deviations)
+        return constants + summed[:, None] / len(self.terms)
 
     def default_deviations(self) -> tuple[dict[str, Any], bool, str]:
-        kinds = ["f", "phi"] if self._measured.sensors else ["f"]
+        kinds = list(dict.fromkeys(term.rstrip("0123456789") for term in self.terms))
         words = f"it is inferred for {' and '.join(kinds)}, log-uniform from 0.0001 to 1"
         return dict.fromkeys(kinds, stats.loguniform(1e-4, 1)), True, words
 
     def ranged(self, outputs: Array) -> tuple[Array, Array]:
         """The frequencies alone, since shapes have no scale."""
-        return self.paired(outputs, 0)[1], self._frequencies
+        frequencies = self._layout.split(outputs)[0]
+        # Higher modes could stand in for frequencies in the wrong units, and so hide them.
+        if self.sums_pairings and not (frequencies[:, :1] >= self._frequencies[:, 0]).any():
+            return frequencies[:, : self._measured.modes], self._frequencies
+        return self._shown(outputs).frequencies, self._frequencies
 
     def groups(self, outputs: Array) -> dict[str, dict[str, Any]]:
-        """The model's modes that go with those of the first test."""
-        partners, frequencies, mac = self.paired(outputs, 0)
+        """The model's modes that go with the measured ones, each in the first test that has it."""
+        partners, frequencies, mac, _ = self._shown(outputs)
         dimensions = ("sample", "mode")
         variables = {
             "sample": np.arange(len(mac)),
-            "mode": np.arange(1, mac.shape[1] + 1),
+            "mode": np.array(self._measured.numbers),
             "model_mode": (dimensions, partners + 1),
             "frequency": (dimensions, frequencies, {"units": "Hz"}),
         }
-        if self._measured.sensors:
+        if self._has_shapes:
             variables["mac"] = (dimensions, mac, {"units": "1"})
         return {"modes": variables}
+
+    def remarks(self, outputs: Array, deviations: Array) -> tuple[list[str], list[str]]:
+        worked = np.isfinite(outputs).all(axis=1)
+        if worked.any() and self.sums_pairings:
+            return _on_pairings(self._scores(outputs[worked], deviations[worked]))
+        if not worked.any() or not self._has_shapes:
+            return [], []
+        notes, warnings = [], []
+        numbers, pairs = np.array(self._measured.numbers), self._shown(outputs[worked])
+        if repeated := numbers[pairs.absorbed.mean(axis=0) > 0.05].tolist():
+            notes.append(
+                f"The model repeats the frequency of measured mode {listing(repeated)}, or nearly. "
+                "Such a shape is compared with any combination of the repeated modes."
+            )
+        shapeless = np.isnan(self._shapes).all(axis=2) & np.isfinite(self._frequencies)
+        if shapeless.any() and self._fixed is None and self._layout.modes > len(numbers):
+            warnings.append(
+                f"Measured mode {listing(numbers[shapeless.any(axis=0)].tolist())} lacks a shape, "
+                "and is paired by its frequency alone. Number the modes in observations.modes."
+            )
+        return notes, warnings
+
+    def _by_test(self, outputs: Array) -> Iterator[Array]:
+        """Each test's squares, and its errors that rotations absorb, ``(2, n, term)``."""
+        failed, tests = np.isnan(outputs).any(axis=1), range(len(self._frequencies))
+        for test, pairs in enumerate(self.paired(outputs, tests)):
+            errors = np.square(pairs.frequencies / self._frequencies[test]) - 1
+            squares = np.hstack([np.square(errors), np.maximum(1 - pairs.mac, 0)])
+            absorbed = np.hstack([np.zeros(errors.shape), pairs.absorbed])
+            both = np.take([squares, absorbed], self._kept, axis=2)
+            both[..., self.counts_by_test[test] == 0] = 0
+            both[:, failed] = np.nan
+            yield both
+
+    def _totals(self, outputs: Array) -> Array:
+        return sum(self._by_test(outputs), np.zeros(1))
+
+    def _squares_by_skips(self, outputs: Array) -> Array:
+        """The frequencies' sums of squares ``(n, measured mode, modes skipped below it)``."""
+        choices = self._layout.modes - self._measured.modes + 1
+        frequencies = sliding_window_view(self._layout.split(outputs)[0], choices, axis=1)
+        total = np.zeros(frequencies.shape)
+        for measured in self._frequencies[..., None]:
+            squares = np.square(np.square(frequencies / measured) - 1)
+            total += np.where(np.isnan(measured), 0, squares)
+        return total
+
+    def _scores(self, outputs: Array, deviations: Array) -> Array:
+        scales = np.ones((len(outputs), self._measured.modes, 1))
+        scales[:, self._kept, 0] = deviations
+        return -self._squares_by_skips(outputs) / (2 * np.square(scales))
+
+    def _shown(self, outputs: Array) -> pairing.Pairs:
+        """Each measured mode's pair in the first of the tests that say most about it."""
+        known = np.isfinite(self._frequencies) + 2 * np.isfinite(self._shapes).any(axis=2)
+        tests, chosen = np.unique(known.argmax(axis=0), return_inverse=True)
+        fields = zip(*self.paired(outputs, tests.tolist()), strict=True)
+        modes = np.arange(len(chosen))
+        return pairing.Pairs(*(np.array(field)[chosen, :, modes].T for field in fields))
+
+
+def _on_pairings(scores: Array) -> tuple[list[str], list[str]]:
+    """A note if the measured modes are surely the model's lowest, and else a warning."""
+    pairings = pairing.probable_pairings(scores)
+    shown = [pairings[0], *(one for one in pairings[1:5] if one[0] >= 0.01)]
+    found = ", ".join(f"{numbers} with probability {share:.2f}" for share, numbers in shown)
+    text = f"Without shapes, the data decide which of the model's modes were measured: {found}."
+    share, numbers = pairings[0]
+    if share >= _SETTLED and numbers[-1] == len(numbers):
+        return [text], []
+    return [], [f"{text} If you know which they are, give observations.modes."]

@@ -8,19 +8,20 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
+from stochupd.campaign.experiments import ExperimentReader
 from stochupd.campaign.identity import Identity, model_identity
 from stochupd.campaign.observations import ObservationsTable
-from stochupd.campaign.priors import bound_model, constants_of, units_of
+from stochupd.campaign.priors import constants_of, units_of
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.campaign.tables import CampaignTables
-from stochupd.core.arrays import Array, stream
+from stochupd.core.arrays import stream
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_CANDIDATES, MAX_PARAMETERS
 from stochupd.core.table import NumberIsConstant, ParameterName
-from stochupd.likelihoods.experiment import Experiment
+from stochupd.likelihoods.experiment import Experiment, Loading
 from stochupd.methods.distribution.classes import Classes
-from stochupd.methods.distribution.observing import require_scatter
 from stochupd.methods.distribution.pool.importance import ImportanceDensity, Pool
+from stochupd.methods.distribution.specimens import as_specimens, setting_of
 from stochupd.methods.distribution.study import DistributionStudy
 from stochupd.methods.distribution.synthetic import SyntheticSpecimens
 from stochupd.methods.distribution.tables import (
@@ -31,7 +32,6 @@ from stochupd.methods.distribution.tables import (
     StaircaseTable,
 )
 
-_FEWEST_OBSERVATIONS = 5
 _TRIAL_ROWS = 32
 
 
@@ -51,7 +51,7 @@ class DistributionCampaign(CampaignTables):
     """What is known of each of the model's parameters."""
     dependence: list[DependenceTable] = Field(default_factory=list)
     """Groups of dependent parameters."""
-    observations: Specimens
+    observations: Specimens | None = None
     """The measurements."""
     staircase: StaircaseTable = StaircaseTable()
     """Settings of the staircase densities."""
@@ -86,21 +86,26 @@ class DistributionCampaign(CampaignTables):
         classes, observations = self._classes(), self.observations
         spread = ImportanceDensity(classes.box).draw(_TRIAL_ROWS, stream(0, "trials"))
         trials = np.vstack([classes.box.mean(axis=0), spread])
-        model = bound_model(self.model, self.parameters).probed(trials)
-        notes: list[str] = []
-        if observations.synthetic is None or observations.is_measured:
-            experiments, synthetic = observations.tests(model.outputs, notes), None
-            _require_specimens(experiments[0].values)
+        reader = ExperimentReader(
+            self.model.simulator(), self.parameters, trials, "gaussian", allow_missing=False
+        )
+        if self.measured:
+            base, experiments = reader.read(self.measured)
+            specimens, synthetic = as_specimens(experiments, reader.findings.notes), None
+            model = specimens.as_measured(base)
         else:
+            assert observations is not None and observations.synthetic is not None
+            base = model = reader.bound(Loading())
             synthetic = observations.synthetic.specimens(model, self.seed)
-            experiments = [Experiment.planned("synthetic", model.outputs, len(synthetic.rows))]
+            specimens = Experiment.planned("synthetic", model.outputs, len(synthetic.rows))
         identity = model_identity(self.model).extended(
             {"the uncertain parameters": list(model.parameters)}
             | {"likelihood.windows": self.likelihood.windows_of(model.outputs)}
             | {f"parameters.{name}": value for name, value in constants_of(self.parameters).items()}
+            | setting_of(specimens, base)
         )
         return DistributionStudy(
-            *(model, units_of(self.parameters, model), experiments, synthetic, notes),
+            *(model, units_of(self.parameters, model), [specimens], synthetic, reader.notes),
             classes=classes,
             likelihood=self.likelihood,
             simulation=self.simulation,
@@ -108,6 +113,8 @@ class DistributionCampaign(CampaignTables):
             sampler=self.sampler,
             earlier_pool=self._earlier_pool(identity),
             model_identity=identity.entries,
+            contradictions=[*reader.findings.contradictions, *base.contradictions],
+            corrections=reader.findings.corrections,
         )
 
     def _earlier_pool(self, identity: Identity) -> Pool | None:
@@ -124,12 +131,3 @@ class DistributionCampaign(CampaignTables):
         if difference := identity.first_difference(made_for):
             raise InputError(f"simulation.pool: the pool is of another model: {difference}.")
         return pool
-
-
-def _require_specimens(observed: Array) -> None:
-    if len(observed) < _FEWEST_OBSERVATIONS:
-        raise InputError(
-            f"observations: {len(observed)} are too few to show a distribution. Give at least "
-            f'{_FEWEST_OBSERVATIONS}, or for one structure use method = "parameters".'
-        )
-    require_scatter(observed)

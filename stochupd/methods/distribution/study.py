@@ -32,6 +32,7 @@ from stochupd.methods.distribution.stored import stored_distribution
 from stochupd.methods.distribution.tables import LikelihoodTable, SimulationTable
 from stochupd.runtime.context import Context
 from stochupd.runtime.ensemble import inputs_dataset, simulate_group
+from stochupd.runtime.residuals import NORMAL_FREEDOM, write_prediction_error
 from stochupd.runtime.study import CostEstimate, Study
 
 _SECONDS_AN_EVALUATION = {"density": 1e-4, "bhattacharyya": 5e-4}
@@ -262,6 +263,14 @@ class DistributionStudy(Study):
         samples = calibration.posteriors[calibration.best].samples
         inferred = samples.mean(axis=(0, 1))[len(calibration.family.keys) :]
         checks.check_fit(context, problem, fresh, problem.noise.standard_deviations(inferred))
+        if model.outputs.are_signals:
+            noise = largest_noise(self.experiments[0].values, self.likelihood) * (
+                self.synthetic is None
+            )
+        else:
+            noise = problem.noise.standard_deviations(inferred)
+        errors = zip(model.outputs.channels, noise, strict=True)
+        write_prediction_error(context, {name: (sd, NORMAL_FREEDOM) for name, sd in errors if sd})
         checks.check_resolution(context, calibration, points)
         if model.outputs.are_signals:
             simulate_group(context, "posterior_predictive", model, points[: budget.ensemble])

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from stochupd.campaign.observations import ObservationsTable
+from stochupd.campaign.observations import ObservationsTable, record_readers
 from stochupd.campaign.priors import constants_of, units_of
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.campaign.tables import CampaignTables
@@ -95,7 +95,8 @@ class PredictionErrorTable(Table):
             elif self.alpha is not None:
                 alpha, beta = self.alpha, beta * (self.alpha - 1) / (alpha - 1)
             pairs.append((alpha, beta))
-        return ErrorModel.inverse_gamma(*np.array(pairs).T)
+        alphas, betas = np.array(pairs).T
+        return ErrorModel.student(np.sqrt(betas / alphas), 2 * alphas)
 
 
 class VibrationObservations(ObservationsTable):
@@ -125,7 +126,7 @@ class HierarchicalCampaign(CampaignTables):
     initial_state: dict[ParameterName, RangeTable] = Field({}, max_length=MAX_PARAMETERS)
     """For your own model: the ranges of its arguments that hold the initial state, which is
     estimated in each segment. The built-in linear models need none."""
-    observations: VibrationObservations
+    observations: VibrationObservations | None = None
     """The records of excitation and response."""
     segments: SegmentsTable | None = None
     """How the records are cut. Left out, each record is one segment."""
@@ -155,7 +156,7 @@ class HierarchicalCampaign(CampaignTables):
                     f"initial_state.{name}: give a range here, as in uniform = [-1, 1], or a "
                     "constant in [parameters], but not both."
                 )
-        if self.segments is not None and not self.observations.is_measured:
+        if self.segments is not None and not self.measured:
             raise ValueError(
                 "segments: a synthetic record is cut where its parameters change. Set "
                 "observations.synthetic.segments and observations.synthetic.duration instead."
@@ -174,7 +175,8 @@ class HierarchicalCampaign(CampaignTables):
         at_rest = dict(zip(unknowns.states, unknowns.start[size:].tolist(), strict=True))
         model = unbound.bind(unknowns.prior.names, at_rest | constants_of(self.parameters))
         notes: list[str] = []
-        if (table := self.observations.synthetic) is None or self.observations.is_measured:
+        table = self.observations.synthetic if self.observations else None
+        if self.measured or table is None:
             (model, segments), synthetic = self._measured(model, unknowns, notes), None
             require_usable(segments, len(unknowns.names))
         else:
@@ -198,7 +200,7 @@ class HierarchicalCampaign(CampaignTables):
         self, model: Simulator, unknowns: Unknowns, notes: list[str]
     ) -> tuple[Simulator, list[Experiment]]:
         """The model under the first segment's excitation, which shows its channels, and all."""
-        records, rule = self.observations.record_readers(model, notes), self.segments
+        records, rule = record_readers(self.measured, model, notes), self.segments
         lengths = np.array([len(record.excitation.values) for record in records])
         cuts = lengths if rule is None else np.array([rule.points(one, notes) for one in records])
         if (count := np.sum(lengths // cuts)) > MAX_SEGMENTS:

@@ -32,13 +32,13 @@ class SegmentObjective(Objective):
     def __init__(self, model: Simulator, unknowns: Unknowns, segment: Experiment) -> None:
         errors = ErrorModel.separate(len(segment.outputs.channels))
         super().__init__(model, [segment], errors, unknowns.box)
-        self.model, self.unknowns, self.segment = self.models[0], unknowns, segment
+        self.model, self.unknowns, self.segment = self.models[0].unwrapped, unknowns, segment
         self.floor = _ROUNDING**2 * np.square(segment.values[0]).sum(axis=1)
 
     def head(self, points: int) -> Self:
         """The objective of the segment's first ``points`` alone."""
         # A user's model may run for a fixed time, so it keeps its whole excitation.
-        head = replace(self.segment.part(0, points, ""), excitation=self.segment.excitation)
+        head = replace(self.segment.part(0, points, ""), loading=self.segment.loading)
         return type(self)(self.model, self.unknowns, head)
 
     def increments(self, point: Array) -> Array:

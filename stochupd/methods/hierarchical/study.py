@@ -118,7 +118,7 @@ class HierarchicalStudy(Study):
         shown = groups.examples(fits, _EXAMPLES)
 
         def simulate() -> Arrays:
-            return {str(i): segments[i].applied_to(model)(fits["point"][[i]])[0] for i in shown}
+            return {str(i): segments[i].as_measured(model)(fits["point"][[i]])[0] for i in shown}
 
         if len(shown):
             fitted = list(context.step("examples", simulate).values())

@@ -1,29 +1,35 @@
 """``method = "manifold"``."""
 
+from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 from pydantic import PositiveFloat
 
-from stochupd.campaign.priors import Priors, bound_model, prior_of, units_of
+from stochupd.campaign.errors import ErrorShapeTable, ErrorsTable
+from stochupd.campaign.experiments import ExperimentReader
+from stochupd.campaign.priors import Priors, prior_of, units_of
 from stochupd.campaign.synthetic import StructureObservations
 from stochupd.campaign.tables import CampaignTables
 from stochupd.core.arrays import stream
-from stochupd.core.table import Table
 from stochupd.distributions.transform import StandardisedPrior
-from stochupd.likelihoods.errors import ALL, keys_of
+from stochupd.likelihoods.likelihood import ErrorSettings
+from stochupd.methods.manifold.errors import ManifoldErrors
 from stochupd.methods.manifold.exploring import ManifoldTable
 from stochupd.methods.manifold.study import ManifoldStudy
 
 _PROBES = 16
 
 
-class KnownErrors(Table):
-    """Independent Gaussian errors between the model and the observations."""
+class KnownErrors(ErrorShapeTable):
+    """Gaussian errors between the model and the observations."""
 
-    sd: PositiveFloat | dict[str, PositiveFloat] | None = None
-    """The errors' standard deviation where it is known: one number, or a table by output. Left
-    out, one deviation is inferred from the fit, which needs more values than parameters."""
+    sd: PositiveFloat | list[PositiveFloat] | dict[str, PositiveFloat] | None = None
+    """The errors' standard deviation where it is known: one number, or a list or a table by output.
+    Left out, one deviation is inferred from the fit, which needs more values than parameters."""
+
+    def settings(self) -> ErrorSettings:
+        keys = self.model_dump(include={"sd", "correlation", "tails"})
+        return replace(ErrorsTable(**keys).settings(), covariance=self.covariance_matrix())
 
 
 class ManifoldCampaign(CampaignTables):
@@ -33,7 +39,7 @@ class ManifoldCampaign(CampaignTables):
     """Chooses this method."""
     parameters: Priors
     """Each parameter's prior, or a constant."""
-    observations: StructureObservations
+    observations: StructureObservations | None = None
     """The measurements."""
     likelihood: KnownErrors = KnownErrors()
     """What is known of the errors."""
@@ -41,24 +47,22 @@ class ManifoldCampaign(CampaignTables):
     """How the manifold is found and traced."""
 
     def study(self) -> ManifoldStudy:
-        space, observations = StandardisedPrior(prior_of(self.parameters)), self.observations
+        space, synthetic = StandardisedPrior(prior_of(self.parameters)), None
         trials = space.parameters(space.spread(_PROBES, stream(self.seed, "probe")))
-        model = bound_model(self.model, self.parameters).probed(trials)
-        notes: list[str] = []
-        if observations.synthetic is None or observations.is_measured:
-            experiments, synthetic = observations.tests(model.outputs, notes), None
+        reader = ExperimentReader(self.model.simulator(), self.parameters, trials, "gaussian")
+        if self.measured:
+            model, experiments = reader.read(self.measured)
         else:
-            experiments, synthetic = observations.synthetic.planned(model, model.outputs, self.seed)
-        deviations = None
-        if (known := self.likelihood.sd) is not None:
-            known = known if isinstance(known, dict) else {ALL: known}
-            keys = keys_of(model.outputs.channels, list(known), "likelihood.sd")
-            deviations = np.array([known[key] for key in keys])
-        elif len(set(model.outputs.units)) > 1:
-            notes.append("The outputs' units differ, so each one's errors are relative to its RMS.")
+            model, experiments, synthetic = reader.planned(self.observations, self.seed)
         return ManifoldStudy(
-            *(model, units_of(self.parameters, model), experiments, synthetic, notes),
+            model=experiments[0].loading.applied_to(model),
+            units=units_of(self.parameters, model),
+            experiments=experiments,
+            synthetic=synthetic,
+            notes=reader.notes,
             space=space,
-            deviations=deviations,
+            errors=ManifoldErrors(model, self.likelihood.settings()),
             settings=self.manifold,
+            contradictions=[*reader.findings.contradictions, *model.contradictions],
+            corrections=reader.findings.corrections,
         )

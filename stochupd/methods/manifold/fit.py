@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from stochupd.core.arrays import Array
 from stochupd.distributions.transform import StandardisedPrior
 from stochupd.inference.least_squares.objective import Objective
-from stochupd.likelihoods.errors import ErrorModel
+from stochupd.likelihoods.errors import ErrorModel, Quantity
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.models.simulator import Simulator
 
@@ -31,8 +32,11 @@ class MeasureOfFit(Objective):
         experiments: Sequence[Experiment],
         errors: ErrorModel,
         space: StandardisedPrior,
+        covariances: Sequence[Array | None],
     ) -> None:
-        super().__init__(model, experiments, errors, np.array([space.lower, space.upper]))
+        super().__init__(
+            model, experiments, errors, np.array([space.lower, space.upper]), covariances
+        )
         self.model, self.space = model, space
         #: N N_o, the number of observed values.
         self.count = int(self.counts[0])
@@ -50,7 +54,7 @@ class MeasureOfFit(Objective):
     def with_deviation(self, deviation: float) -> Self:
         """A copy for which the errors' common deviation is known."""
         fit = copy.copy(self)
-        fit.errors = ErrorModel.common(self.errors.factors, deviation)
+        fit.errors = replace(self.errors, deviations=[Quantity(deviation)])
         return fit
 
     def _take(self, increments: Array) -> None:

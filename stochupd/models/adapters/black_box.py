@@ -1,21 +1,34 @@
 """What the adapters of users' models share: finding the outputs by a trial run."""
 
 import copy
+import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from stochupd.core.arrays import Array
-from stochupd.core.errors import InputError
-from stochupd.models.adapters.returned import Naming, Returned, RunFailed, conform
+from stochupd.core.errors import InputError, suggest
+from stochupd.models.adapters.returned import (
+    TIME,
+    ComplexResult,
+    Naming,
+    Returned,
+    RunFailed,
+    conform,
+    time_key,
+)
 from stochupd.models.record import Record
 from stochupd.models.simulator import Columns, Outputs, Simulator, row_count
 from stochupd.models.tally import Failure
 
 _MAX_TRIALS = 20
+#: A model whose first so many trials all give complex numbers has complex outputs.
+_COMPLEX_TRIALS = 3
+_ROUNDED_STEP = 0.01
 
 
 def each_row(columns: Columns) -> Iterator[dict[str, float]]:
@@ -32,6 +45,8 @@ class BlackBoxSimulator(Simulator):
 
     #: The parameters of the trial run that worked.
     _trial_values: dict[str, float] | None = None
+    #: Whether each result comes with its own times.
+    _returns_times = False
 
     def __init__(self, naming: Naming, timeout: float | None, excitation: Record | None) -> None:
         self.naming = naming
@@ -54,22 +69,70 @@ class BlackBoxSimulator(Simulator):
     def probed(self, trials: Array) -> Self:
         if self._trial_values is not None:
             return self
-        failures = []
-        for row in np.asarray(trials, dtype=float)[:_MAX_TRIALS].tolist():
-            varied = dict(zip(self.parameters, row, strict=True))
-            probed, values = copy.copy(self), {**self.constants, **varied}
+        rows, failures = np.asarray(trials, dtype=float)[:_MAX_TRIALS].tolist(), []
+        for row in rows:
             try:
-                probed.outputs = probed._outputs_at(values)
+                return self._tried(row)
             except RunFailed as failure:
-                failures.append(Failure(varied, str(failure)))
-                continue
-            probed._trial_values = values
-            return probed
+                failures.append(failure)
+            enough = len(failures) == min(_COMPLEX_TRIALS, len(rows))
+            if enough and all(isinstance(failure, ComplexResult) for failure in failures):
+                always = copy.copy(self)
+                always.naming = replace(self.naming, complex=True)
+                return always.probed(trials)
         tried = "its trial run" if len(failures) == 1 else f"all {len(failures)} trial runs"
-        raise InputError(f"the model failed in {tried}. At {failures[0]}")
+        first = Failure(dict(zip(self.parameters, rows[0], strict=True)), str(failures[0]))
+        raise InputError(f"the model failed in {tried}. At {first}")
 
-    def _outputs_at(self, values: dict[str, float]) -> Outputs:
-        return self.naming.outputs(self.run_once(values), self.excitation)
+    def longest(self, trials: Array) -> Self:
+        unprobed, found = copy.copy(self), [self]
+        unprobed._trial_values = None
+        for row in np.asarray(trials, dtype=float)[:_MAX_TRIALS].tolist():
+            with suppress(RunFailed):
+                found.append(unprobed._tried(row))
+        longest = max(found, key=lambda model: model.outputs.time[-1])
+        longest.stops_early = longest is not self
+        return longest
+
+    def at_times(self, outputs: Outputs) -> Self:
+        if not (
+            self._returns_times and outputs.has_times and self.outputs.covers(outputs.time).all()
+        ):
+            return self
+        moved = copy.copy(self)
+        moved.outputs = self.outputs.at(outputs.time)
+        return moved
+
+    def _tried(self, row: list[float]) -> Self:
+        """A copy that knows its outputs, from a run at ``row``."""
+        tried = copy.copy(self)
+        tried._learn_outputs({**self.constants, **dict(zip(self.parameters, row, strict=True))})
+        return tried
+
+    def _learn_outputs(self, values: dict[str, float]) -> None:
+        self._trial_values = None
+        returned = self.run_once(values)
+        outputs = self.outputs = self.naming.outputs(returned, self.excitation, self.inputs)
+        self._returns_times = isinstance(returned, dict) and bool(
+            time_key(returned, outputs.channels)
+        )
+        self.states_times = outputs.has_times and (self._returns_times or TIME in self.inputs)
+        self._trial_values = values
+        if self._returns_times and (dt := self.naming.dt) is not None:
+            # A solver may shorten some of its steps, but its longest is the one that it was given.
+            step = float(np.diff(outputs.time).max())
+            if not math.isclose(step, dt, rel_tol=_ROUNDED_STEP):
+                self.contradictions = (
+                    f"model.dt is {dt:g} s, but the times of the model's results step by {step:g} "
+                    "s. Correct the one that is wrong, or leave dt out to use those times.",
+                )
+
+    def _relearn_outputs(self, values: dict[str, float]) -> None:
+        try:
+            self._learn_outputs({**values, **self.constants})
+        except RunFailed as error:
+            failure = Failure(values, str(error))
+            raise InputError(f"the model failed under the new input. At {failure}") from None
 
 
 class LocalSimulator(BlackBoxSimulator):
@@ -95,11 +158,30 @@ class LocalSimulator(BlackBoxSimulator):
             if self.outputs.dt == record.dt and abs(extra) <= 1:
                 excited.outputs = replace(self.outputs, points=len(record.values) + extra)
                 return excited
-        excited._trial_values = None
-        try:
-            excited.outputs = excited._outputs_at(self._trial_values)
-        except RunFailed as error:
-            failure = Failure(self._trial_values, str(error))
-            raise InputError(f"the model failed under the new input. At {failure}") from None
-        excited._trial_values = self._trial_values
+        excited._relearn_outputs(self._trial_values)
         return excited
+
+    def given(self, inputs: Mapping[str, Array]) -> Self:
+        """It runs again only if its outputs do not simply follow its inputs point by point."""
+        before = self.inputs
+        if before.keys() == inputs.keys() and all(
+            np.array_equal(before[name], inputs[name]) for name in inputs
+        ):
+            return self
+        for name in inputs:
+            if self.accepted is not None and name not in (known := [*self.accepted, *before]):
+                raise InputError(f"the model has no input '{name}'. {suggest(name, known)}")
+        fed = copy.copy(self)
+        fed.inputs = dict(inputs)
+        if self.accepted is not None:
+            fed.accepted = {k: v for k, v in self.accepted.items() if k not in inputs}
+        if self._trial_values is None:
+            return fed
+        old, new = ({len(history) for history in one.values()} for one in (before, inputs))
+        simple = len(new) == 1 and not (self._returns_times or self.outputs.lengths)
+        if simple and old == {self.outputs.points} and before.keys() == inputs.keys():
+            fed.outputs = replace(self.outputs, points=new.pop())
+            fed.outputs = fed.outputs.at(inputs[TIME]) if TIME in inputs else fed.outputs
+        else:
+            fed._relearn_outputs(self._trial_values)
+        return fed

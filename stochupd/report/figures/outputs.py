@@ -136,11 +136,16 @@ def _modes(store: StoreView, observed: xr.DataArray) -> Chart:
     measured = observed[:, : frequencies.shape[1]].to_numpy()
     _compare(panels[:2], measured, frequencies, "frequency", "Hz")
     if "mac" in modes:
-        _intervals(panels[2], quantiles(modes["mac"].to_numpy()), UPDATED, "", 3)
+        # Mode by mode, since one without a shape has no MAC in any run.
+        band = np.column_stack([quantiles(mac) for mac in modes["mac"].to_numpy().T])
+        _intervals(panels[2], band, UPDATED, "", 3)
         panels[2].set_ylabel("MAC with the first test")
+    numbers, places = modes["mode"].to_numpy(), np.arange(1, frequencies.shape[1] + 1)
     for axes in panels:
         count_along(axes, "measured mode")
-        axes.set_xlim(0.5, frequencies.shape[1] + 0.5)
+        axes.set_xlim(0.5, len(numbers) + 0.5)
+        if (numbers != places).any():
+            axes.set_xticks(thinned(places, _MOST_NAMED), thinned(numbers, _MOST_NAMED).astype(str))
     return chart.finish(
         f"Each measured mode against the updated model's mode that it is paired with. {_NO_ERROR}",
         _tests_left_out(observed),

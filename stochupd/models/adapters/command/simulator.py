@@ -106,6 +106,9 @@ class CommandSimulator(LocalSimulator):
             filling |= {"excitation": EXCITATION_FILE, "dt": float(record.dt), "points": points}
         elif self._is_excitable:
             raise InputError("the command needs @{excitation}. Give model.ground_motion.")
+        for name, history in self.inputs.items():
+            filling[name] = f"{name}.txt"
+            (scratch / f"{name}.txt").write_text("".join(f"{x!r}\n" for x in history.tolist()))
         for file in self.call.files:
             if file.is_dir():
                 shutil.copytree(file, scratch / file.name, copy_function=shutil.copy)
@@ -155,7 +158,7 @@ class CommandSimulator(LocalSimulator):
             raise RunFailed(str(error).replace(f"{scratch}/", "")) from None
         if self._trial_values is None:
             returned = self.naming.select(value)
-            self.naming.outputs(returned, self.excitation)
+            self.naming.outputs(returned, self.excitation, self.inputs)
             return returned
         numbers = conform(value, self.outputs)
         if not np.isfinite(numbers).all():

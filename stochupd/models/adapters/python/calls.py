@@ -1,7 +1,8 @@
 """Calling a user's function, in whichever process holds it."""
 
+import copy
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +19,9 @@ from stochupd.models.adapters.returned import (
     by_name,
     conform,
     in_order,
+    is_plain,
+    time_key,
 )
-from stochupd.models.record import Record
 from stochupd.models.simulator import Columns, Outputs
 
 
@@ -29,7 +31,8 @@ class Caller:
 
     function: Function
     vectorized: bool
-    excitation: Record | None
+    #: The arguments that are the same in every call: the excitation and other inputs.
+    fixed: Mapping[str, Any]
 
     def trial(self, values: dict[str, float], naming: Naming) -> tuple[Returned, float]:
         """The result of one run, whatever its shape, and the seconds that it took."""
@@ -74,8 +77,7 @@ class Caller:
                 failed(row, str(failure))
 
     def _call(self, arguments: dict[str, Any]) -> Any:
-        if self.excitation is not None:
-            arguments |= {"excitation": self.excitation.values.copy(), "dt": self.excitation.dt}
+        arguments |= {name: copy.copy(value) for name, value in self.fixed.items()}
         try:
             return self.function(**arguments)
         except (Exception, SystemExit) as error:
@@ -86,8 +88,12 @@ def _rows_first(value: Any, rows: int) -> Array:
     """A vectorised result as ``(rows, ...)``. The items of a tuple are channels."""
     if isinstance(value, tuple):
         channels = [_rows_first(channel, rows) for channel in value]
-        return as_numbers(channels).swapaxes(0, 1) if channels else np.empty((rows, 0))
-    array = as_numbers(value)
+        return (
+            as_numbers(channels, allow_complex=True).swapaxes(0, 1)
+            if channels
+            else np.empty((rows, 0))
+        )
+    array = as_numbers(value, allow_complex=True)
     if array.shape[:1] == (rows,):
         return array
     if rows == 1 and array.shape[-1:] != (1,):
@@ -99,6 +105,14 @@ def _rows_first(value: Any, rows: int) -> Array:
 
 
 def _conform_all(value: Any, outputs: Outputs, rows: int) -> Array:
+    if not is_plain(value, outputs):
+        if (named := by_name(value)) is None:
+            return np.array([conform(one, outputs) for one in _rows_first(value, rows)])
+        key = time_key(named, outputs.channels)
+        shared = {key: named[key]} if key and np.ndim(named[key]) == 1 else {}
+        items = {name: _rows_first(named[name], rows) for name in named.keys() - shared.keys()}
+        each = (shared | {name: one[row] for name, one in items.items()} for row in range(rows))
+        return np.array([conform(one, outputs) for one in each])
     array = _rows_first(in_order(value, outputs), rows)
     conform(array[0], outputs)
-    return array.reshape(rows, *outputs.shape)
+    return as_numbers(array).reshape(rows, *outputs.shape)

@@ -27,7 +27,6 @@ from stochupd.models.adapters.python.source import (
     describe_exception,
 )
 from stochupd.models.adapters.returned import Naming, Returned, RunFailed
-from stochupd.models.record import Record
 from stochupd.models.simulator import Columns, Outputs, row_count
 
 #: The places, in the buffer's header, of the row under way and of its starting time.
@@ -70,8 +69,8 @@ class _RequestHandler:
         self._function = source.load() if isinstance(source, FunctionInFile) else _unpickle(source)
         return Signature.of(self._function)
 
-    def prepare(self, vectorized: bool, excitation: Record | None, outputs: Outputs) -> None:
-        self._caller = Caller(self._function, vectorized, excitation)
+    def prepare(self, vectorized: bool, fixed: dict[str, Any], outputs: Outputs) -> None:
+        self._caller = Caller(self._function, vectorized, fixed)
         self._outputs = outputs
 
     def trial(self, values: dict[str, float], naming: Naming) -> tuple[Returned, float]:

@@ -27,7 +27,6 @@ from stochupd.models.adapters.processes import ProcessGroup, describe_exit
 from stochupd.models.adapters.python.child import ROW, STARTED, SharedBuffer
 from stochupd.models.adapters.python.source import FunctionInFile, Signature
 from stochupd.models.adapters.returned import RunFailed
-from stochupd.models.record import Record
 from stochupd.models.simulator import Columns, Outputs
 
 _START = (
@@ -96,11 +95,13 @@ class ChildProcess:
                 raise InputError(f"model.python: while loading the function, {error}.") from None
             raise
 
-    def prepare(self, vectorized: bool, excitation: Record | None, outputs: Outputs | None) -> None:
+    def prepare(self, vectorized: bool, fixed: Mapping[str, Any], outputs: Outputs | None) -> None:
         """Send what stays the same from call to call, unless the process has it."""
-        if (vectorized, excitation, outputs) != self._prepared:
-            self._prepared = (vectorized, excitation, outputs)
-            self.request("prepare", *self._prepared)
+        key = (vectorized, {name: id(value) for name, value in fixed.items()}, outputs)
+        if key != self._prepared:
+            # Holding the arguments keeps their ids from being used again.
+            self._prepared, self._fixed = key, fixed
+            self.request("prepare", vectorized, fixed, outputs)
 
     def fill(
         self, results: Array, columns: Columns, timeout: float | None, reasons: dict[int, str]

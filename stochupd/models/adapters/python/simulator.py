@@ -95,15 +95,22 @@ class PythonSimulator(LocalSimulator):
 
     def bind(self, names: Sequence[str], constants: Mapping[str, float] | None = None) -> Self:
         given = [*names, *(constants or {})]
-        if unknown := [name for name in given if name not in (self.accepted or given)]:
+        if unknown := [
+            name
+            for name in given
+            if name not in (given if self.accepted is None else self.accepted)
+        ]:
             raise InputError(
                 f"the model's function has no argument '{unknown[0]}'. "
                 f"{suggest(unknown[0], self._required)} "
                 "It is called with one keyword argument for each parameter."
             )
         for name, needed in self._required.items():
-            if needed and name not in given:
-                raise InputError(f"the model's function needs '{name}'. Add it to [parameters].")
+            if needed and name not in given and name not in self.inputs:
+                raise InputError(
+                    f"the model's function needs '{name}'. Add it to [parameters] or, if it "
+                    "differs from test to test, give the observations a column of that name."
+                )
         bound = super().bind(names, constants)
         bound.constants = dict(constants or {})
         return bound
@@ -115,6 +122,15 @@ class PythonSimulator(LocalSimulator):
         if probed._block_by_timing:
             probed._choose_block()
         return probed
+
+    def takes_together(self, rows: int) -> bool:
+        if not self.vectorized:
+            return True
+        assert self._trial_values is not None
+        columns = {name: np.full(rows, value) for name, value in self._trial_values.items()}
+        failures: dict[int, str] = {}
+        self._fill(np.empty((rows, *self.outputs.shape)), columns, failures)
+        return not failures
 
     def _choose_block(self) -> None:
         """Set ``block`` from the trial's run time. Rows run one by one, so no result changes."""
@@ -134,18 +150,24 @@ class PythonSimulator(LocalSimulator):
             )
 
     @property
+    def _fixed(self) -> dict[str, Any]:
+        if (record := self.excitation) is None:
+            return dict(self.inputs)
+        return {**self.inputs, "excitation": record.values, "dt": record.dt}
+
+    @property
     def _local(self) -> Caller | None:
         """The caller, if the function runs in this process."""
         if self._source.function is None or self.timeout is not None:
             return None
-        return Caller(self._source.function, self.vectorized, self.excitation)
+        return Caller(self._source.function, self.vectorized, self._fixed)
 
     def run_once(self, values: dict[str, float]) -> Returned:
         if (caller := self._local) is not None:
             returned, self._trial_seconds = caller.trial(values, self.naming)
             return returned
         with pooled_process(self._source.spec) as child:
-            child.prepare(self.vectorized, self.excitation, None)
+            child.prepare(self.vectorized, self._fixed, None)
             answer = child.request("trial", values, self.naming, timeout=self.timeout)
         returned, self._trial_seconds = answer
         return returned
@@ -175,5 +197,5 @@ class PythonSimulator(LocalSimulator):
             caller.fill(results, columns, self.outputs, lambda row: None, failures.__setitem__)
             return len(results)
         with pooled_process(self._source.spec) as child:
-            child.prepare(self.vectorized, self.excitation, self.outputs)
+            child.prepare(self.vectorized, self._fixed, self.outputs)
             return child.fill(results, columns, self.timeout, failures)
