@@ -1,6 +1,7 @@
 """The file in which a command model leaves its outputs."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from stochupd.core.limits import MAX_FILE_BYTES
 from stochupd.io.tables import NumericTable, read_table
 from stochupd.io.text import read_text
 from stochupd.io.units import find_unit
+from stochupd.models.adapters.returned import ROUNDED_STEP
 
 _TIME_NAMES = frozenset({"t", "time"})
 
@@ -26,7 +28,28 @@ def _plain_numbers(file: Path) -> NumericTable | None:
     return NumericTable.nameless(file, values)
 
 
-def read_results(file: Path, columns: list[int | str] | None, names: list[str] | None) -> Any:
+def _starts_with_times(table: NumericTable, dt: float, doubts: list[str]) -> bool:
+    """Whether a first column without a name holds times, as that of an OpenSees recorder does."""
+    steps = np.diff(table.values[:, 0])
+    if any(table.names) or not steps.size or not (steps > 0).all():
+        return False
+    if math.isclose(steps.max(), dt, rel_tol=ROUNDED_STEP):
+        return True
+    if (steps != 1).any() and dt != 1:  # Row numbers, and a made-up step, contradict nothing.
+        doubts.append(
+            f"The unused first column of {table.path.name} rises in steps of {steps.max():g}, but "
+            f"the model's time step is {dt:g} s. If that column holds the times, correct model.dt."
+        )
+    return False
+
+
+def read_results(
+    file: Path,
+    dt: float | None,
+    doubts: list[str],
+    columns: list[int | str] | None,
+    names: list[str] | None,
+) -> Any:
     """A results file as a model's function would return it. A table's columns are channels.
 
     They go by the names in its header, unless the campaign gives both ``columns`` and ``names``.
@@ -45,6 +68,8 @@ def read_results(file: Path, columns: list[int | str] | None, names: list[str] |
         for index in range(len(table.names))
         if index not in timed and (index in table.numeric_columns or index not in table.texts)
     ]
+    if dt and not timed and 0 not in chosen and _starts_with_times(table, dt, doubts):
+        timed = [0]
     found, channels = [table.names[index] for index in chosen], table.take(chosen).T
     named = all(found) and len(set(found)) == len(found) and not (columns and names)
     if not timed or timed[0] in chosen:

@@ -36,14 +36,15 @@ def length_range(times: Array) -> tuple[float, float]:
 @inlined
 def _transition(step: float, length: float, damping: float) -> tuple[float, float, float]:
     """A11, A12 = −A21 and A22 for the state (x, ẋ/ω), whose stationary covariance is I."""
-    root = max(math.sqrt(abs(damping * damping - 1)), 1e-6)
+    root = max(math.sqrt(abs(damping * damping - 1)), 1e-9)
     if damping < 1:
         angle = step / length
         decay = math.exp(-damping * angle)
         even, odd = decay * math.cos(root * angle), decay * math.sin(root * angle) / root
     else:
-        slow, fast = math.exp(-step / length), math.exp(-((damping + root) ** 2) * step / length)
-        even, odd = (slow + fast) / 2, (slow - fast) / (2 * root)
+        slow = math.exp(-step / length)
+        gap = -slow * math.expm1(-2 * root * (damping + root) * step / length)
+        even, odd = slow - gap / 2, gap / (2 * root)
     return even + damping * odd, odd, even - damping * odd
 
 

@@ -95,6 +95,8 @@ class ErrorModel:
     correlations: Sequence[tuple[Quantity, ...]] = ()
     #: Student's degrees of freedom. Known ones are an array ``(term,)``.
     tails: Quantity | None = None
+    #: The power ``(term,)`` of each term's likelihood: the share of its errors that count.
+    shares: Array | float = 1.0
 
     @classmethod
     def common(cls, factors: Array, value: Any = 1.0, name: str = "") -> Self:
@@ -171,6 +173,10 @@ class ErrorModel:
     @property
     def is_white_and_normal(self) -> bool:
         return self.tails is None and not any(self.correlations)
+
+    @property
+    def allows_for_correlation(self) -> bool:
+        return any(self.correlations) or bool(np.min(self.shares) < 1)
 
     @property
     def is_known(self) -> Mask:

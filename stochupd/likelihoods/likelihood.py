@@ -36,6 +36,8 @@ class ErrorSettings:
     covariance: Array | None = None
     correlation: Literal["inferred", "none"] | None = None
     tails: Literal["student", "normal"] | None = None
+    #: As ``Diagnosis.shares_against`` gives them.
+    shares: Mapping[tuple[str, str], float] | None = None
 
     @property
     def states_size(self) -> bool:
@@ -46,7 +48,7 @@ class ErrorSettings:
         size = self if self.states_size else other
         return type(self)(
             *(self.kind or other.kind, size.sd, size.relative, size.covariance),
-            *(self.correlation or other.correlation, self.tails or other.tails),
+            *(self.correlation or other.correlation, self.tails or other.tails, other.shares),
         )
 
 
@@ -115,7 +117,7 @@ class Likelihood:
                 else:
                     shape = errors.correlations_at(sampled), errors.freedom_at(sampled)
                     logs = misfit.general_log_likelihood(outputs, deviations, *shape)
-                total += logs.sum(axis=1)
+                total += (logs * errors.shares).sum(axis=1)
         # Failed runs are counted and reported as such, and need not be again as NaN.
         return np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
 
@@ -158,7 +160,7 @@ class Likelihood:
         best = np.nan_to_num(chi_squares, nan=np.inf).min()
         if not count or best == np.inf or stats.chi2.sf(best, count) > _UNLIKELY:
             return []
-        correlated = any(any(part.errors.correlations) for part in self.parts)
+        correlated = any(part.errors.allows_for_correlation for part in self.parts)
         if correlated and best < 2 * count:  # Such errors scatter more widely than χ² says.
             return []
         return [
@@ -185,6 +187,9 @@ class Likelihood:
             errors = replace(
                 errors, tails=Quantity(stats.loguniform(*_FREEDOM), "error_freedom", "1")
             )
+        if settings.shares and settings.correlation is None:
+            shares = [settings.shares.get((experiment.name, term), 1.0) for term in misfit.terms]
+            return replace(errors, shares=np.array(shares))
         if settings.correlation != "inferred" or settings.covariance is not None:
             return errors
         long = misfit.counts / len(experiment.values) >= FEWEST_CORRELATED

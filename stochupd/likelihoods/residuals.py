@@ -1,6 +1,6 @@
 """Judging the residuals of a best fit: are they independent, normal, and alike all along?"""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +27,13 @@ _MOST_NAMED = 8
 #: Systematic errors of this share of a signal, or whose size changes this much, show a poor model.
 _POOR_SHARE, _POOR_RATIO = 0.1, 1.5
 _STRETCHES = 3
+#: The chance that correlated noise alone moves the best fit as far as a model's error is seen to.
+_DISAGREEMENT = 1e-3
+#: An outlier among correlated errors also stands out from them by so many deviations.
+_SPIKE = 3.0
+
+#: For an experiment's name and a channel, the share of its points that count as independent.
+Shares = Mapping[tuple[str, str], float]
 
 
 def autocorrelation(errors: Array, lags: int) -> Array:
@@ -50,6 +57,10 @@ class Residuals:
     @property
     def count(self) -> int:
         return int(np.isfinite(self.errors).sum())
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.experiment.name, self.experiment.outputs.channels[self.channel]
 
     @property
     def rms(self) -> float:
@@ -112,8 +123,8 @@ class Residuals:
         return innovations(self.errors[None], times, shape)[0][0]
 
     def label(self, several: bool) -> str:
-        name = self.experiment.outputs.channels[self.channel]
-        return f"{name} in '{self.experiment.name}'" if several else name
+        experiment, name = self.key
+        return f"{name} in '{experiment}'" if several else name
 
     def place(self, test: int, point: int, several: bool) -> str:
         outputs = self.experiment.outputs
@@ -164,6 +175,37 @@ class Diagnosis:
             'inferred; likelihood.correlation = "none" leaves it out.'
         )
 
+    def shares_against(self, whitened: "Diagnosis", parameters: int) -> Shares | None:
+        """How little the points must count, if the fit under correlated errors is too far off.
+
+        Taking a correlation out stresses a history's finest details. Noise then moves the fit
+        little, but a model that is wrong in them may miss the history as a whole. The shares
+        are small enough for both fits to be plausible, as in Hausman's test.
+        """
+        sizes = {one.key: one.rms for one in whitened.residuals}
+        worse = sum(
+            one.effective_count * 2 * np.log(sizes.get(one.key, one.rms) / one.rms)
+            for one in self.correlated
+        )
+        if worse <= (limit := stats.chi2.isf(_DISAGREEMENT, parameters)):
+            return None
+        points = sum(one.effective_count for one in self.correlated)
+        scale = min(max(limit / worse, (parameters + 3) / points), 1.0)
+        return {one.key: scale * one.effective_count / one.count for one in self.correlated}
+
+    def discount_warning(self, shares: Shares, whitened: Mapping[str, float]) -> str:
+        """``whitened`` are the parameters of the fit under correlated errors."""
+        worst = self.correlated[0]
+        values = [f"{name} = {value:.4g}" for name, value in whitened.items()]
+        return (
+            "The model is too poor for its errors to pass as noise: with their correlation taken "
+            f"out, the fit moves to {first_few(values[:_MOST_NAMED], len(values))}, and misses "
+            "the record by much more. So the plain fit was kept, with wider intervals: the "
+            f"{worst.count:,} points of {worst.label(self._several)} count as "
+            f"{shares[worst.key] * worst.count:.0f}. Improve the model, or give "
+            'likelihood.correlation = "inferred" for that other fit.'
+        )
+
     @cached_property
     def _scores(self) -> list[tuple[Residuals, Array]]:
         """Each channel's independent errors, in robust deviations of its group."""
@@ -203,6 +245,7 @@ class Diagnosis:
             (abs(errors[test, point]), one, test, point)
             for one, errors in self._scores
             for test, point in np.argwhere(np.abs(errors) > limit)
+            if one not in self.correlated or abs(one.errors[test, point]) > _SPIKE * one.rms
         ]
         found.sort(key=lambda outlier: -outlier[0])
         places = [one.place(i, j, self._several) for _, one, i, j in found[:_MOST_NAMED]]

@@ -11,7 +11,7 @@ from stochupd.distributions.transform import StandardisedPrior
 from stochupd.likelihoods.errors import ErrorModel, Quantity
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.likelihoods.likelihood import ErrorSettings, Likelihood
-from stochupd.likelihoods.residuals import Diagnosis, Residuals
+from stochupd.likelihoods.residuals import Diagnosis, Residuals, Shares
 from stochupd.methods.manifold.fit import MeasureOfFit
 from stochupd.models.simulator import Simulator
 from stochupd.runtime.context import Context
@@ -28,8 +28,12 @@ class ManifoldErrors:
         experiments: Sequence[Experiment],
         space: StandardisedPrior,
         white: Diagnosis | None = None,
+        shares: Shares | None = None,
     ) -> MeasureOfFit:
-        """With the diagnosis of a fit under ``white`` errors, their correlation is taken out."""
+        """With the diagnosis of a fit under ``white`` errors, their correlation is taken out.
+
+        With ``shares`` too, it stays in, and the errors count for that much less.
+        """
         parts = Likelihood(
             self.model, experiments, replace(self.settings, correlation="none")
         ).parts
@@ -44,7 +48,10 @@ class ManifoldErrors:
             scales = np.concatenate([part.misfit.scales for part in parts])
             factors = np.where(self.units_differ & (scales > 0), scales, 1.0)
         errors = ErrorModel.common(factors, 1.0 if is_known else None)
-        if white is not None:
+        if white is not None and shares is not None:
+            sizes = [one.rms / np.sqrt(shares.get(one.key, 1.0)) for one in white.residuals]
+            errors = ErrorModel.common(np.maximum(sizes, errors.known + 1e-12 * factors))
+        elif white is not None:
             chosen = self.to_decorrelate(white)
             shapes = [
                 tuple(map(Quantity, one.correlation)) if one in chosen else ()
@@ -93,12 +100,12 @@ def diagnose(context: Context, fit: MeasureOfFit, position: Array) -> tuple[Diag
 
 
 def publish_fit(
-    context: Context, fit: MeasureOfFit, diagnosis: Diagnosis, fitted: list[Array]
+    context: Context, fit: MeasureOfFit, diagnosis: Diagnosis, fitted: list[Array], correlation: str
 ) -> None:
     """Write the best fit and the prediction error, and warn of what the residuals show."""
     for index, (misfit, outputs) in enumerate(zip(fit.misfits, fitted, strict=True)):
         write_best_fit(context, index, misfit.experiment, outputs[0])
-    correlated, found = any(fit.errors.correlations), {}
+    found = {}
     squares = sum(one.count * (one.rms / one.factor) ** 2 for one in diagnosis.residuals)
     for one, known in zip(diagnosis.residuals, fit.errors.known, strict=True):
         scale = known or one.factor * np.sqrt(squares / max(fit.count - fit.space.size, 1))
@@ -110,8 +117,8 @@ def publish_fit(
             np.clip(freedom, 3, NORMAL_FREEDOM),
         )
     write_prediction_error(context, found)
-    context.warn(*diagnosis.poor_model, first=True)
-    if diagnosis.correlated and not correlated:
+    context.warn(*([] if correlation == "discounted" else diagnosis.poor_model), first=True)
+    if diagnosis.correlated and correlation == "none":
         context.warn(diagnosis.independence_warning)
     if diagnosis.heavy_tailed and (outliers := diagnosis.outliers):
         context.warn(

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from stochupd.core.arrays import stream
+from stochupd.core.arrays import Array, stream
 from stochupd.distributions.transform import StandardisedPrior
 from stochupd.inference.tmcmc.weights import resample
 from stochupd.io.store.datasets import draws_dataset
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.likelihoods.prior_predictive import prior_predictive_warnings
-from stochupd.likelihoods.residuals import Diagnosis
+from stochupd.likelihoods.residuals import Diagnosis, Shares
 from stochupd.methods.manifold.errors import ManifoldErrors, diagnose, publish_fit
-from stochupd.methods.manifold.exploring import ManifoldTable, explore
+from stochupd.methods.manifold.exploring import Manifold, ManifoldTable, explore
 from stochupd.methods.manifold.fit import MeasureOfFit
 from stochupd.methods.manifold.groups import branches_dataset, manifold_dataset, weighted_samples
 from stochupd.methods.manifold.verdict import describe
@@ -27,8 +27,8 @@ from stochupd.runtime.study import CostEstimate, Study
 _DRAWS = 4000
 _PREDICTIVE_RUNS = 64
 _TRIALS = 16
-#: What the steps of a second search start with, once the errors' correlation is taken out.
-_AGAIN = "correlated errors: "
+#: What the steps of later searches start with, once the errors' correlation is allowed for.
+_AGAIN, _DISCOUNTED = "correlated errors: ", "discounted errors: "
 #: What the cost estimate assumes: Jacobians for each start, points, and Jacobians for each point.
 _SEARCH_COST, _POINTS, _POINT_COST = 60, 200, 4
 
@@ -43,9 +43,12 @@ class ManifoldStudy(Study):
         self.measure_of_fit(self.experiments)  # Building it checks it, before any work is done.
 
     def measure_of_fit(
-        self, experiments: list[Experiment], white: Diagnosis | None = None
+        self,
+        experiments: list[Experiment],
+        white: Diagnosis | None = None,
+        shares: Shares | None = None,
     ) -> MeasureOfFit:
-        return self.errors.measure_of_fit(experiments, self.space, white)
+        return self.errors.measure_of_fit(experiments, self.space, white, shares)
 
     def estimate_cost(self) -> CostEstimate:
         space, outputs, observed = self.space, self.model.outputs, self.experiments[0].values
@@ -70,23 +73,26 @@ class ManifoldStudy(Study):
     def run(self, context: Context) -> dict[str, Any]:
         store, names, experiments = context.store, self.space.names, self.observe(context)
         write_observed(context, experiments)
-        manifold = explore(context, self.measure_of_fit(experiments), self.settings)
-        diagnosis, fitted = diagnose(
-            context, manifold.fit, manifold.parts[0].optimum.point.position
-        )
-        if not manifold.perfect and self.errors.to_decorrelate(diagnosis):
-            context.note(*([diagnosis.correlation_note] if diagnosis.correlated else []))
-            with context.within(_AGAIN):
-                manifold = explore(
-                    context, self.measure_of_fit(experiments, diagnosis), self.settings
-                )
-                optimum = manifold.parts[0].optimum.point.position
-                diagnosis, fitted = diagnose(context, manifold.fit, optimum)
+        manifold, white, fitted = self._explore(context, self.measure_of_fit(experiments), "")
+        diagnosis, correlation = white, "none"
+        if not manifold.perfect and self.errors.to_decorrelate(white):
+            fit, correlation = self.measure_of_fit(experiments, white), "inferred"
+            manifold, diagnosis, fitted = self._explore(context, fit, _AGAIN)
+            shares = white.shares_against(diagnosis, len(names))
+            if shares and self.errors.settings.correlation is None:
+                other = fit.parameters(manifold.parts[0].optimum.point.position[None])[0]
+                warning = white.discount_warning(shares, dict(zip(names, other, strict=True)))
+                context.warn(warning, first=True)
+                fit, correlation = self.measure_of_fit(experiments, white, shares), "discounted"
+                manifold, diagnosis, fitted = self._explore(context, fit, _DISCOUNTED)
+            elif white.correlated:
+                context.note(white.correlation_note)
         elif self.errors.units_differ and not manifold.fit.noise_is_known:
             context.note("The outputs' units differ, so each one's errors are relative to its RMS.")
         findings = describe(context, manifold)
+        findings["errors"] = {"correlation": correlation, "tails": "normal"}
         if not manifold.perfect:
-            publish_fit(context, manifold.fit, diagnosis, fitted)
+            publish_fit(context, manifold.fit, diagnosis, fitted, correlation)
         store.write_group("manifold", manifold_dataset(manifold, self.units))
         store.write_group("branches", branches_dataset(manifold, self.units))
 
@@ -105,3 +111,11 @@ class ManifoldStudy(Study):
             name: estimate(values, weights) for name, values in zip(names, samples.T, strict=True)
         }
         return findings
+
+    def _explore(
+        self, context: Context, fit: MeasureOfFit, prefix: str
+    ) -> tuple[Manifold, Diagnosis, list[Array]]:
+        """The manifold, and the residuals and each experiment's outputs at its best point."""
+        with context.within(prefix):
+            manifold = explore(context, fit, self.settings)
+            return manifold, *diagnose(context, fit, manifold.parts[0].optimum.point.position)

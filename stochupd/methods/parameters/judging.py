@@ -25,6 +25,7 @@ class BestFit:
         self._context, self._likelihood, self._posterior = context, likelihood, posterior
         best = np.concatenate(posterior.samples)[posterior.log_likelihood.argmax()]
         row = best[None, : len(likelihood.model.parameters)]
+        self.parameters = dict(zip(likelihood.model.parameters, row[0].tolist(), strict=True))
         parts = {str(i): part for i, part in enumerate(likelihood.parts) if part.misfit.pointwise}
 
         def run() -> dict[str, Array]:
@@ -49,16 +50,27 @@ class BestFit:
         heavy = open_tails and self.diagnosis.heavy_tailed
         if not (correlated or heavy):
             return None
-        if correlated:
+        return ErrorSettings(
+            correlation="inferred" if correlated else None, tails="student" if heavy else None
+        )
+
+    def discounted(self, whitened: "BestFit") -> ErrorSettings | None:
+        """Errors that count for less, if the fit under correlated ones is too far from this."""
+        shares = self.diagnosis.shares_against(whitened.diagnosis, len(self.parameters))
+        if shares is None or not all(map(self._is_open, self.diagnosis.correlated)):
+            return None
+        warning = self.diagnosis.discount_warning(shares, whitened.parameters)
+        self._context.warn(warning, first=True)
+        return ErrorSettings(tails="student" if self.diagnosis.outliers else None, shares=shares)
+
+    def explain(self, chosen: ErrorSettings) -> None:
+        if chosen.correlation:
             self._context.note(self.diagnosis.correlation_note)
-        if heavy:
+        if chosen.tails:
             self._context.note(
                 "The residuals have heavier tails than normal errors, so Student's were taken; "
                 'likelihood.tails = "normal" leaves them out.'
             )
-        return ErrorSettings(
-            correlation="inferred" if correlated else None, tails="student" if heavy else None
-        )
 
     def publish(self, predicted: Sequence[Array]) -> dict[str, Any]:
         """Write the fits and the prediction error, warn, and return the summary's ``errors``."""
@@ -66,10 +78,11 @@ class BestFit:
         for index, outputs in self._fitted.items():
             write_best_fit(context, index, parts[index].misfit.experiment, outputs[0])
         write_prediction_error(context, self._prediction_errors(predicted))
-        correlated = any(any(part.errors.correlations) for part in parts)
+        correlated = any(part.errors.allows_for_correlation for part in parts)
+        discounted = any(np.min(part.errors.shares) < 1 for part in parts)
         student = any(part.errors.tails for part in parts)
-        context.warn(*diagnosis.poor_model, first=True)
-        if any(not any(self._parts[one].errors.correlations) for one in diagnosis.correlated):
+        context.warn(*([] if discounted else diagnosis.poor_model), first=True)
+        if any(not self._parts[one].errors.allows_for_correlation for one in diagnosis.correlated):
             context.warn(diagnosis.independence_warning)
         if diagnosis.heavy_tailed and (outliers := diagnosis.outliers):
             effect = (
@@ -84,7 +97,7 @@ class BestFit:
                 "The errors were taken as independent and normal. The residuals do not object."
             )
         return {
-            "correlation": "inferred" if correlated else "none",
+            "correlation": "discounted" if discounted else "inferred" if correlated else "none",
             "tails": "student" if student else "normal",
         }
 
@@ -107,7 +120,7 @@ class BestFit:
                 scale = np.sqrt(
                     covariance.diagonal().reshape(len(errors.groups), -1)[one.channel].mean()
                 )
-            if any(errors.correlations) and one.is_history:
+            if errors.allows_for_correlation and one.is_history:
                 # The likelihood says little of the size of correlated errors; the misses show it.
                 outputs = predicted[next(i for i, other in enumerate(parts) if other is part)]
                 misses = one.measured - np.nanmean(outputs[:, one.channel], axis=0)

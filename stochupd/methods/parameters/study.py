@@ -35,8 +35,8 @@ _TRIAL_RUNS, _TRIAL_SECONDS = 256, 3.0
 _FEWEST_FOR_RANGE = 16
 #: The sampler's own processor time for each evaluation, with its checkpoints.
 _SAMPLER_SECONDS = 2e-5
-#: What the steps of a second posterior add to its name, once the residuals have chosen its errors.
-_AGAIN = ", errors chosen"
+#: What the steps of later posteriors add to their names, once the residuals have chosen errors.
+_AGAIN, _DISCOUNTED = ", errors chosen", ", errors discounted"
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +102,15 @@ class ParametersStudy(Study):
         likelihoods = self._likelihoods(experiments)
         posteriors, best, fit = self._sample(context, likelihoods, "")
         evaluations = sum(one.evaluations for one in posteriors.values())
-        if fit is not None and (chosen := fit.choice()) is not None:
+        if (white := fit) is not None and (chosen := white.choice()) is not None:
             likelihoods = self._likelihoods(experiments, chosen)
             posteriors, best, fit = self._sample(context, likelihoods, _AGAIN)
             evaluations += sum(one.evaluations for one in posteriors.values())
+            if fit is not None and (discounted := white.discounted(fit)) is not None:
+                chosen, likelihoods = discounted, self._likelihoods(experiments, discounted)
+                posteriors, best, fit = self._sample(context, likelihoods, _DISCOUNTED)
+                evaluations += sum(one.evaluations for one in posteriors.values())
+            white.explain(chosen)
         for name, likelihood in likelihoods.items():
             self._warn(context, name, likelihood, posteriors[name])
 

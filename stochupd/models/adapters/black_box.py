@@ -13,6 +13,7 @@ import numpy as np
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.models.adapters.returned import (
+    ROUNDED_STEP,
     TIME,
     ComplexResult,
     Naming,
@@ -28,7 +29,6 @@ from stochupd.models.tally import Failure
 _MAX_TRIALS = 20
 #: A model whose first so many trials all give complex numbers has complex outputs.
 _COMPLEX_TRIALS = 3
-_ROUNDED_STEP = 0.01
 
 
 def each_row(columns: Columns) -> Iterator[dict[str, float]]:
@@ -121,7 +121,7 @@ class BlackBoxSimulator(Simulator):
         if self._returns_times and (dt := self.naming.dt) is not None:
             # A solver may shorten some of its steps, but its longest is the one that it was given.
             step = float(np.diff(outputs.time).max())
-            if not math.isclose(step, dt, rel_tol=_ROUNDED_STEP):
+            if not math.isclose(step, dt, rel_tol=ROUNDED_STEP):
                 self.contradictions = (
                     f"model.dt is {dt:g} s, but the times of the model's results step by {step:g} "
                     "s. Correct the one that is wrong, or leave dt out to use those times.",

@@ -20,6 +20,8 @@ PARTS = {"_real": np.real, "_imag": np.imag}
 TIME = "time"
 #: Printed times are rounded, by up to this share of a step.
 _ROUNDED = 2e-3
+#: Printed times whose step is within this share of ``dt`` agree with it.
+ROUNDED_STEP = 0.01
 
 
 class RunFailed(Exception):

@@ -38,8 +38,8 @@ class SolverCall:
     #: Copied into the scratch folder.
     files: Sequence[Path]
     results: str
-    #: Reads the results file, and raises ``InputError`` if it cannot.
-    read: Callable[[Path], Any]
+    #: Reads the results file for a time step, adds to a list of doubts, or raises ``InputError``.
+    read: Callable[[Path, float | None, list[str]], Any]
     logs: Path
 
     @property
@@ -152,12 +152,14 @@ class CommandSimulator(LocalSimulator):
         if not file.is_file():
             written = ", ".join(sorted(entry.name for entry in file.parent.glob("*"))[:10])
             raise RunFailed(f"the command wrote no {self.call.results} (its folder has {written})")
+        step = self.naming.dt or (self.excitation.dt if self.excitation else None)
+        doubts: list[str] = []
         try:
-            value = self.call.read(file)
+            value = self.call.read(file, step, doubts)
         except InputError as error:
             raise RunFailed(str(error).replace(f"{scratch}/", "")) from None
         if self._trial_values is None:
-            returned = self.naming.select(value)
+            returned, self.warnings = self.naming.select(value), tuple(doubts)
             self.naming.outputs(returned, self.excitation, self.inputs)
             return returned
         numbers = conform(value, self.outputs)
