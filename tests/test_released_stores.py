@@ -65,7 +65,7 @@ def test_an_unfinished_store_resumes_without_repeating_a_step(name, tmp_path, mo
     released = stochupd.open(unpacked(name, tmp_path))
     runs = released.summary()["simulator_runs"] + len(computed)
     assert result.summary()["simulator_runs"] == runs
-    assert set(result.tree.children) == set(released.tree.children) - {"prediction"}
+    assert set(result.tree.children) - {"prior"} == set(released.tree.children) - {"prediction"}
     assert_same_answer(result, released, within=0.01)
 
 

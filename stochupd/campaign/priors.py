@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 from scipy import stats
 
-from stochupd.campaign.models.base import ModelTable
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_PARAMETERS
-from stochupd.core.table import Interval, NumberIsConstant, ParameterName, Table
-from stochupd.distributions.priors import Prior
+from stochupd.core.table import InputPath, Interval, NumberIsConstant, ParameterName, Table
 from stochupd.models.simulator import Simulator
 
 
@@ -76,6 +75,8 @@ _FAMILIES = ("constant", "uniform", "loguniform", "normal", "lognormal", "gamma"
 class PriorTable(Table):
     """One of the families below, or a plain number for a constant."""
 
+    families: ClassVar[tuple[str, ...]] = _FAMILIES
+
     constant: float | None = None
     uniform: Interval | None = None
     """Lower and upper bound."""
@@ -90,7 +91,7 @@ class PriorTable(Table):
 
     @model_validator(mode="after")
     def _one_family(self) -> Self:
-        self.one_of(*_FAMILIES)
+        self.one_of(*self.families)
         if self.loguniform is not None and self.loguniform[0] <= 0:
             raise ValueError("the bounds of loguniform must be positive.")
         return self
@@ -117,31 +118,39 @@ class PriorTable(Table):
         raise TypeError("a constant has no prior")
 
 
-#: The type of a ``[parameters]`` table of priors.
-Priors = Annotated[
-    dict[ParameterName, Annotated[PriorTable, NumberIsConstant]],
-    Field(min_length=1, max_length=MAX_PARAMETERS),
-]
+def _posterior_group(path: Path) -> Path:
+    # Only the posterior counts as input: the rest of its store may gain predictions.
+    return path / "posterior" if (path / "posterior").is_dir() else path
+
+
+class ParameterPrior(PriorTable):
+    """One of the families below, earlier draws, or a plain number for a constant."""
+
+    families = (*_FAMILIES, "samples")
+
+    samples: Annotated[InputPath, AfterValidator(_posterior_group)] | None = None
+    """A finished store, or a table of draws with a column of this parameter's name. Parameters
+    with one source stay dependent."""
+
+
+_Sized = Field(min_length=1, max_length=MAX_PARAMETERS)
+#: The types of a ``[parameters]`` table of priors, and of one of true distributions.
+Priors = Annotated[dict[ParameterName, Annotated[ParameterPrior, NumberIsConstant]], _Sized]
+Distributions = Annotated[dict[ParameterName, Annotated[PriorTable, NumberIsConstant]], _Sized]
 
 
 def constants_of(parameters: Mapping[str, Any]) -> dict[str, float]:
     return {name: one.constant for name, one in parameters.items() if one.constant is not None}
 
 
-def bound_model(table: ModelTable, parameters: Mapping[str, Any]) -> Simulator:
-    """The model with the constants of ``[parameters]``, bound to its other entries."""
-    constants = constants_of(parameters)
-    return table.simulator().bind([name for name in parameters if name not in constants], constants)
-
-
-def prior_of(parameters: Mapping[str, PriorTable]) -> Prior:
-    """The prior of those that are not constants, of which there must be one."""
-    priors = {name: one.distribution() for name, one in parameters.items() if one.constant is None}
-    if not priors:
+def uncertain_names(parameters: Mapping[str, PriorTable]) -> list[str]:
+    """Those that are not constants, of which there must be one."""
+    names = [name for name, one in parameters.items() if one.constant is None]
+    if not names:
         raise InputError(
             "parameters: all are constants. Give one a prior, as in { uniform = [0, 1] }."
         )
-    return Prior(priors)
+    return names
 
 
 def units_of(parameters: Mapping[str, Any], model: Simulator) -> dict[str, str]:

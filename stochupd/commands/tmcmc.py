@@ -11,7 +11,7 @@ import numpy as np
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
-from stochupd.distributions.priors import Prior
+from stochupd.distributions.prior_blocks import given_prior
 from stochupd.inference.tmcmc.posterior import sample
 from stochupd.inference.tmcmc.repeats import p_box_area, r_hat
 from stochupd.inference.tmcmc.settings import Preset, Rule, SamplerSettings
@@ -52,7 +52,7 @@ class Fit:
 
 def tmcmc(
     log_likelihood: LogLikelihood,
-    priors: Mapping[str, Any],
+    priors: Mapping[str | tuple[str, ...], Any] | Any,
     *,
     seed: int = 1,
     particles: int | None = None,
@@ -70,7 +70,9 @@ def tmcmc(
 
     ``log_likelihood`` takes parameter values ``(n, d)``, with columns in the order of ``priors``,
     and returns ``(n,)``; -inf and NaN mean zero likelihood. ``priors`` are independent SciPy
-    distributions by name. With a Dask ``client``, its workers share each batch of evaluations.
+    distributions by name. A joint prior, such as a frozen ``scipy.stats.multivariate_normal`` or
+    anything else with its ``logpdf`` and ``rvs``, stands under a tuple of names, or alone for x1,
+    x2, … With a Dask ``client``, its workers share each batch of evaluations.
 
     The other arguments are the keys of a campaign's ``[sampler]`` table. By default one chain of
     1,000 particles moves until it has decorrelated, with no budget. Whatever puts the result in
@@ -92,7 +94,7 @@ def tmcmc(
         "max_seconds": max_seconds,
     }
     settings = SamplerSettings.of_preset({k: v for k, v in given.items() if v is not None}, {})
-    prior = Prior(priors)
+    prior = given_prior(priors)
     names = prior.names
     with _shared_out(CheckedLikelihood(log_likelihood, names), client) as evaluate:
         found = sample(prior, evaluate, settings, int(seed))

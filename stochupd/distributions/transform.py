@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from stochupd.core.arrays import Array, Mask, sobol
+from stochupd.distributions.constraints import all_hold
 from stochupd.distributions.priors import Prior
 
 _LOGARITHMIC = ("loguniform", "lognorm", "gamma")
@@ -104,7 +105,8 @@ class StandardisedPrior:
 
     def __init__(self, prior: Prior) -> None:
         self.prior, self.names, self.size = prior, prior.names, len(prior.names)
-        logarithmic = np.array([one.dist.name in _LOGARITHMIC for one in prior.marginals])
+        families = [one.dist.name if hasattr(one, "dist") else "" for one in prior.marginals]
+        logarithmic = np.isin(families, _LOGARITHMIC)
         linked = prior.quantiles(np.outer(_LEVELS, np.ones(self.size)))
         linked[:, logarithmic] = np.log(np.maximum(linked[:, logarithmic], 1e-300))
         centre, deviation = linked.mean(axis=0), linked.std(axis=0)
@@ -128,15 +130,35 @@ class StandardisedPrior:
 
     def spread(self, count: int, rng: np.random.Generator) -> Array:
         """``(count, d)`` points that cover the prior evenly."""
+        if self.prior.blocks:
+            return self._transform.forward(self.prior.draw(count, rng))[0]
         return self._at(sobol(count, self.size, rng))
+
+    def admits(self, points: Array) -> Mask:
+        """Which ``points`` ``(n, d)`` meet the prior's constraints."""
+        columns = dict(zip(self.names, self.parameters(points).T, strict=True))
+        return all_hold(self.prior.constraints, columns)
 
     def log_prior(self, points: Array) -> Array:
         """The prior's log density in these coordinates, ``(n,)``."""
-        return self._log_densities(points).sum(axis=1)
+        return self._log_densities(points).sum(axis=1) + self._log_coupling(points)
 
     def capped_log_prior(self, points: Array) -> Array:
-        """As ``log_prior``, without the spikes that a beta prior may have at its bounds."""
-        return np.minimum(self._log_densities(points), self._plateau).sum(axis=1)
+        """As ``log_prior``, without the spikes that a beta prior may have at its bounds.
+
+        Dependence only raises it: a point in one of its troughs may lie right beside its ridge.
+        """
+        capped = np.minimum(self._log_densities(points), self._plateau).sum(axis=1)
+        return capped + np.maximum(self._log_coupling(points), 0)
+
+    def _log_coupling(self, points: Array) -> Array | float:
+        """ln of the joint density over the product of the marginals."""
+        if not self.prior.blocks:
+            return 0.0
+        values = self.parameters(np.clip(points, self.lower, self.upper))
+        joint = self.prior.log_density(values)
+        apart = self.prior.marginal_log_densities(values).sum(axis=0)
+        return joint - np.where(np.isfinite(apart), apart, 0)
 
     def _log_densities(self, points: Array) -> Array:
         values = self.parameters(np.clip(points, self.lower, self.upper))

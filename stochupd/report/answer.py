@@ -58,7 +58,8 @@ def _selection(summary: Mapping[str, Any]) -> list[str]:
     if summary["selected"] == "undecided":
         return [
             f"The evidence does not decide among the {len(candidates)} candidates: the lead of "
-            f"{best} is within the sampler's noise. The values below are those of {best}."
+            f"{best} is within the sampler's noise, or the effect of failed runs. The values "
+            f"below are those of {best}."
         ]
     probability = candidates[best]["probability"]
     chance = "above 0.999" if probability > 0.999 else f"of {probability:.3f}"

@@ -182,7 +182,8 @@ def test_failed_runs_have_zero_likelihood_and_are_reported(run):
     summary = run(Campaign(**tables(model=own(fragile)))).summary()
     assert_evidence(summary, linear_evidence(1))
     assert summary["failed_runs"] > 0
-    assert ["simulator runs failed" in warning for warning in summary["warnings"]] == [True]
+    effect, failures = summary["warnings"]
+    assert "lowers ln Z by" in effect and "simulator runs failed" in failures
 
 
 def test_observations_in_the_wrong_units_are_called_out(run):

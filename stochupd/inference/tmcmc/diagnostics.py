@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stochupd.core.arrays import Array
+from stochupd.core.arrays import Array, stream
 from stochupd.distributions.priors import Prior
 from stochupd.inference.tmcmc.chain import Chain
 from stochupd.inference.tmcmc.repeats import r_hat
@@ -13,6 +13,7 @@ from stochupd.inference.tmcmc.settings import SamplerSettings
 _POORLY_MIXED = 0.6
 _FEW_DISTINCT = 0.5
 _PARTICLES_A_PARAMETER = 5
+_REFERENCE_DRAWS = 2048
 
 
 def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterator[str]:
@@ -76,19 +77,65 @@ def disagreement_warnings(names: Sequence[str], samples: Array) -> Iterator[str]
 
 
 def bound_warnings(prior: Prior, samples: Array) -> Iterator[str]:
-    """Parameters whose ``samples`` ``(n, d)`` pile up at a bound of their prior.
+    """The bounds and constraints of the prior that the ``samples`` ``(n, d)`` pile up at."""
+    for name, side, bound in pressed_bounds(prior, samples):
+        yield bound_warning(name, side, bound)
+    if prior.constraints:
+        both = [dict(zip(prior.names, one.T, strict=True)) for one in (samples, _reference(prior))]
+        pressed = [one.text for one in prior.constraints if _piles_up(*map(one.slack, both))]
+        for text in dict.fromkeys(pressed):
+            yield (
+                f"The posterior presses against the constraint '{text}', so the data alone may "
+                "break it. Check the constraint, the model and the data."
+            )
 
-    The strip next to the bound is a fifth as wide as the median is far. It holds 11 % of a normal
-    distribution that is cut at its peak, and 3 % of one that is cut two deviations away.
-    """
-    for column, (name, marginal) in enumerate(zip(prior.names, prior.marginals, strict=True)):
-        for side, bound in (("lower", prior.lower[column]), ("upper", prior.upper[column])):
+
+def bound_warning(name: str, side: str, bound: float) -> str:
+    return (
+        f"The posterior of {name} presses against the {side} bound of its prior, {bound:.6g}. "
+        "Widen the prior, unless the bound is physical."
+    )
+
+
+def pressed_bounds(prior: Prior, samples: Array) -> Iterator[tuple[str, str, float]]:
+    """The name, the side and the value of each bound that ``samples`` ``(n, d)`` pile up at."""
+    columns = zip(prior.names, prior.box.T, samples.T, _reference(prior).T, strict=True)
+    for name, box, values, reference in columns:
+        # A prior that is centred on the geometric middle of its bounds is judged in logarithms.
+        middle = np.median(reference)
+        in_logs = box[0] > 0 and middle < (np.sqrt(box.prod()) + box.mean()) / 2 < np.inf
+        link = np.log if in_logs else np.asarray
+        for side, bound in zip(("lower", "upper"), box, strict=True):
             if np.isfinite(bound):
-                edge = bound + (np.median(samples[:, column]) - bound) / 5
-                share = np.mean(np.abs(samples[:, column] - bound) <= abs(edge - bound))
-                expected = abs(marginal.cdf(edge) - marginal.cdf(bound))
-                if share > max(0.06, 1.5 * expected + 3 * np.sqrt(expected / len(samples))):
-                    yield (
-                        f"The posterior of {name} presses against the {side} bound of its prior, "
-                        f"{bound:.6g}. Widen the prior, unless the bound is physical."
-                    )
+                gaps, expected = (np.abs(link(one) - link(bound)) for one in (values, reference))
+                if _piles_up(gaps, expected) or _is_squeezed(values, bound, abs(middle - bound)):
+                    yield name, side, float(bound)
+
+
+def _reference(prior: Prior) -> Array:
+    return prior.draw(_REFERENCE_DRAWS, stream(0, "bounds"))
+
+
+def _is_squeezed(values: Array, bound: float, room: float) -> bool:
+    """Whether the draws lie within 5 deviations of a bound, in a sliver of the prior's ``room``.
+
+    Particles that chase a bound for many stages lag behind, and leave the strip along it empty.
+    The sliver is thinner at 0, which small values under a vague prior are near in any case.
+    """
+    sliver = 1e-3 * min(abs(bound), room) or 1e-5 * room
+    return bool(np.median(np.abs(values - bound)) < min(sliver, 5 * values.std()))
+
+
+def _piles_up(gaps: Array, prior_gaps: Array) -> bool:
+    """Whether a strip along a limit is well filled, and fuller than under the prior.
+
+    The ``gaps`` are the draws' distances from the limit. One strip is a fifth as wide as their
+    median: it holds 11 % of a normal distribution that is cut at its peak, and 3 % of one that is
+    cut two deviations away. The other is a fifth of their first decile, and finds a lesser mode.
+    """
+    for level, filled in ((0.5, 0.06), (0.1, max(0.017, 6 / len(gaps)))):
+        width = np.quantile(gaps, level) / 5
+        share, expected = np.mean(gaps <= width), np.mean(prior_gaps <= width)
+        if share > max(filled, 1.5 * expected + 3 * np.sqrt(expected / len(gaps))):
+            return True
+    return False

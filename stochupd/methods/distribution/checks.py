@@ -3,6 +3,8 @@
 import numpy as np
 
 from stochupd.core.arrays import Array
+from stochupd.distributions.priors import Prior
+from stochupd.inference.tmcmc.diagnostics import bound_warning, pressed_bounds
 from stochupd.methods.distribution.pool.supports import as_settings, narrower_supports
 from stochupd.methods.distribution.problem import Calibration, Problem
 from stochupd.runtime.context import Context
@@ -40,6 +42,28 @@ def check_fit(context: Context, problem: Problem, fresh: Array, noise: Array) ->
             f"{shift:.2g} deviations, and deviations by a factor of {np.exp(ratio):.3g}. Check the "
             "supports, the dependence and the noise."
         )
+
+
+def check_bounds(context: Context, problem: Problem, calibration: Calibration) -> None:
+    """Warn of a known family's moment, an unknown constant or the noise at a bound of its prior.
+
+    The bounds of a staircase's moments and of a copula are not the user's. Nor can one widen a
+    variance below 0, and the noise's default lower bound stands for no noise.
+    """
+    family, classes = calibration.family, calibration.classes
+    priors = family.priors | problem.noise.priors
+    draws = dict(zip(priors, calibration.posteriors[calibration.best].draws.T, strict=True))
+    names = [
+        f"{name}_{key}" if key else name
+        for name, marginal in family.marginals.items()
+        for key in (() if name in classes.staircases else marginal.keys)
+    ] + list(problem.noise.priors)
+    natural = {(f"{name}_variance", "lower", 0.0) for name in family.names}
+    if problem.settings.noise == "inferred" and problem.noise_bounds:
+        natural.add(("noise", "lower", problem.noise_bounds[0]))
+    for name in names:
+        pressed = pressed_bounds(Prior({name: priors[name]}), draws[name][:, None])
+        context.warn(*(bound_warning(*one) for one in pressed if one not in natural))
 
 
 def check_resolution(context: Context, calibration: Calibration, points: Array) -> None:

@@ -271,6 +271,7 @@ class DistributionStudy(Study):
             noise = problem.noise.standard_deviations(inferred)
         errors = zip(model.outputs.channels, noise, strict=True)
         write_prediction_error(context, {name: (sd, NORMAL_FREEDOM) for name, sd in errors if sd})
+        checks.check_bounds(context, problem, calibration)
         checks.check_resolution(context, calibration, points)
         if model.outputs.are_signals:
             simulate_group(context, "posterior_predictive", model, points[: budget.ensemble])

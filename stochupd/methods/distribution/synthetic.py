@@ -6,42 +6,15 @@ from typing import Self
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
-from stochupd.campaign.priors import Priors
+from stochupd.campaign.joint_prior import KnownDependence
+from stochupd.campaign.priors import Distributions
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_SAMPLES
 from stochupd.core.table import InputPath, Table
-from stochupd.distributions.copulas.choice import copula_family
 from stochupd.io.tables import read_table
 from stochupd.models.simulator import Simulator
 from stochupd.runtime.synthetic import Synthetic
-
-
-class TrueDependence(Table):
-    between: list[str] = Field(min_length=2)
-    """The parameters that the copula joins."""
-    copula: str = "gaussian"
-    """Its family."""
-    rho: float | list[float] | None = None
-    """For gaussian and student: the correlation of each pair, in the order 1-2, 1-3, ..., 2-3."""
-    theta: float | None = None
-    """For clayton, frank and gumbel."""
-    nu: float | None = None
-    """For student: the degrees of freedom."""
-
-    def couple(self, uniforms: Array) -> tuple[Array, dict[str, float]]:
-        """Dependent uniforms from independent ones, and the true value of each quantity."""
-        family = copula_family(self.copula, len(self.between))
-        given = [x for x in (self.rho, self.theta, self.nu) if x is not None]
-        values = [value for entry in given for value in np.ravel(entry).tolist()]
-        names = [family.named(key, self.between) for key in family.keys]
-        if len(values) != len(names) or (self.theta is not None) != ("theta" in family.keys):
-            raise InputError(
-                f"observations.synthetic.dependence: the {self.copula} copula needs a value for "
-                f"each of {', '.join(names) or 'nothing'}."
-            )
-        coordinates = family.coordinates(dict(zip(family.keys, values, strict=True)))
-        return family.transform(coordinates, uniforms)[0], dict(zip(names, values, strict=True))
 
 
 class SyntheticSpecimens(Table):
@@ -51,9 +24,9 @@ class SyntheticSpecimens(Table):
     """The number of specimens."""
     seed: int | None = Field(None, ge=0)
     """The seed of the specimens. Default: the campaign's."""
-    parameters: Priors | None = None
+    parameters: Distributions | None = None
     """The true distribution of each parameter, written as a prior is."""
-    dependence: list[TrueDependence] = Field(default_factory=list)
+    dependence: list[KnownDependence] = Field(default_factory=list)
     """The true copulas."""
     draws: InputPath | None = None
     """Instead of parameters: a table with the specimens themselves, a column for each parameter."""
@@ -98,7 +71,8 @@ class SyntheticSpecimens(Table):
         truth: dict[str, float] = {}
         for group in self.dependence:
             columns = [list(names).index(name) for name in group.between]
-            draws[:, columns], quantities = group.couple(draws[:, columns])
+            family, coordinates, quantities = group.chosen()
+            draws[:, columns] = family.transform(coordinates, draws[:, columns])[0]
             truth |= quantities
         for column, name in enumerate(names):
             if (constant := parameters[name].constant) is not None:

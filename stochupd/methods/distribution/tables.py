@@ -141,7 +141,8 @@ class MarginalTable(Table):
 class DependenceTable(Table):
     """A group of dependent parameters. Those in no group are independent."""
 
-    between: list[str] = Field(min_length=2)
+    # The schema sees a range as one entry.
+    between: list[str] = Field(min_length=2, json_schema_extra={"minItems": 1})
     """The parameters of the group."""
     copula: str | Annotated[list[str], Field(min_length=1)] = "gaussian"
     """independence, gaussian, student, clayton, frank, gumbel, or clayton or gumbel rotated, as in

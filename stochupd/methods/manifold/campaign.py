@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import Literal
 
-from pydantic import PositiveFloat
+from pydantic import Field, PositiveFloat
 
 from stochupd.campaign.errors import ErrorShapeTable, ErrorsTable
 from stochupd.campaign.experiments import ExperimentReader
-from stochupd.campaign.priors import Priors, prior_of, units_of
+from stochupd.campaign.joint_prior import Constraints, KnownDependence, prior_of
+from stochupd.campaign.priors import Priors, units_of
 from stochupd.campaign.synthetic import StructureObservations
 from stochupd.campaign.tables import CampaignTables
 from stochupd.core.arrays import stream
@@ -39,6 +40,10 @@ class ManifoldCampaign(CampaignTables):
     """Chooses this method."""
     parameters: Priors
     """Each parameter's prior, or a constant."""
+    dependence: list[KnownDependence] = Field(default_factory=list)
+    """Groups of parameters whose priors are correlated."""
+    constraints: Constraints = Field(default_factory=list)
+    """Comparisons that restrict the prior, such as "fu > 1.1 * fy". No run breaks them."""
     observations: StructureObservations | None = None
     """The measurements."""
     likelihood: KnownErrors = KnownErrors()
@@ -47,7 +52,8 @@ class ManifoldCampaign(CampaignTables):
     """How the manifold is found and traced."""
 
     def study(self) -> ManifoldStudy:
-        space, synthetic = StandardisedPrior(prior_of(self.parameters)), None
+        prior = prior_of(self.parameters, self.dependence, self.constraints)
+        space, synthetic = StandardisedPrior(prior), None
         trials = space.parameters(space.spread(_PROBES, stream(self.seed, "probe")))
         reader = ExperimentReader(self.model.simulator(), self.parameters, trials, "gaussian")
         if self.measured:

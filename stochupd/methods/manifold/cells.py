@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from stochupd.core.arrays import Array, Indices, Mask, inside, sobol
+from stochupd.distributions.transform import StandardisedPrior
 from stochupd.inference.least_squares.levenberg_marquardt import triangular_root
 from stochupd.methods.manifold.branch import CELL_RADIUS, Branch
 from stochupd.methods.manifold.fit import MeasureOfFit
@@ -48,7 +49,7 @@ def integrate_cells(fit: MeasureOfFit, branch: Branch, rng: np.random.Generator)
     least_squares = max(best - 2 * fit.variance(best), best / 2)
     positions, log_weights, owners, spacing = [], [], [], np.zeros(len(points))
     for index, point in enumerate(points):
-        around = _surrounding(branch, index)
+        around = _surrounding(branch, index, fit.space)
         along = CELL_RADIUS * (2 * ((pattern + rng.random(dimension)) % 1) - 1)
         along = along[_in_cell(along, point, around, branch.steps)] * branch.steps
         spacing[index] = volume * len(along)
@@ -98,13 +99,15 @@ def draw_across(
     return centre + np.sqrt(freedom) * draws @ (normals @ spread).T, log_densities
 
 
-def _surrounding(branch: Branch, index: int) -> list[Point]:
+def _surrounding(branch: Branch, index: int, space: StandardisedPrior) -> list[Point]:
     """The points that can border on a cell, without those where the manifold has folded back."""
     if branch.dimension == 0:
         return []
     point = branch.points[index]
     near = branch.near(point.position, 2.1 * CELL_RADIUS)
     others = [branch.points[other] for other in near if other != index]
+    if space.prior.constraints:  # A point beyond one has no cell: the prior cuts its neighbours'.
+        others = [one for one in others if one.works or space.admits(one.position[None])[0]]
     offsets = np.array([other.position for other in others]).reshape(-1, len(point.position))
     offsets -= point.position
     along = offsets @ point.tangents

@@ -152,6 +152,11 @@ class _Atlas:
         self.order = self.order or optimum.default_order()
         branch, resolved = self._resolve(name, optimum, self.order)
         cells = integrate_cells(self.fit, branch, stream(self._context.seed, "cells", name))
+        if self.fit.space.prior.constraints and not len(cells.positions):
+            raise RunError(
+                "one of the best fits lies on a constraint, and would be far better beyond it. "
+                'Check the constraints and the data, or use method = "parameters".'
+            )
         # Where two curves cross, the manifold is wider, and the wider branch takes in the curve.
         self.parts = [
             part

@@ -68,6 +68,15 @@ class MeasureOfFit(Objective):
     def parameters(self, points: Array) -> Array:
         return self.space.parameters(points)
 
+    def residuals(self, points: Array) -> Array:
+        """Where a constraint is broken they are NaN, as for a failed run, but no run is made."""
+        if not self.space.prior.constraints:
+            return super().residuals(points)
+        residuals = np.full((len(points), len(self._multipliers)), np.nan)
+        if (admitted := self.space.admits(points)).any():
+            residuals[admitted] = super().residuals(points[admitted])
+        return residuals
+
     def increments(self, point: Array) -> Array:
         return self._increments
 

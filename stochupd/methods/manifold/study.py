@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from stochupd.core.arrays import Array, stream
 from stochupd.distributions.transform import StandardisedPrior
 from stochupd.inference.tmcmc.weights import resample
@@ -18,6 +16,7 @@ from stochupd.methods.manifold.exploring import Manifold, ManifoldTable, explore
 from stochupd.methods.manifold.fit import MeasureOfFit
 from stochupd.methods.manifold.groups import branches_dataset, manifold_dataset, weighted_samples
 from stochupd.methods.manifold.verdict import describe
+from stochupd.runtime import prior_checks
 from stochupd.runtime.context import Context
 from stochupd.runtime.ensemble import simulate_group
 from stochupd.runtime.estimates import estimate
@@ -59,7 +58,7 @@ class ManifoldStudy(Study):
         jacobians = self.settings.searches * _SEARCH_COST + _POINTS * _POINT_COST
         values = observed.size + _PREDICTIVE_RUNS * math.prod(outputs.shape)
         return CostEstimate(
-            typical=space.parameters(np.zeros(space.size)),
+            typical=space.prior.medians,
             runs=jacobians * (space.size + 1) * len(self.experiments),
             other_seconds=3.0,
             store_bytes=8 * (values + (_DRAWS + _POINTS) * space.size),
@@ -102,6 +101,8 @@ class ManifoldStudy(Study):
         store.write_group(
             "posterior", draws_dataset(dict(zip(names, draws.T, strict=True)), self.units)
         )
+        prior_checks.write_prior(context, self.space.prior, draws, self.units)
+        context.warn(*self.space.prior.warnings(draws))
         context.report("simulating the posterior")
         for index, model in enumerate(manifold.fit.models):
             group = numbered("posterior_predictive", index)
@@ -116,6 +117,6 @@ class ManifoldStudy(Study):
         self, context: Context, fit: MeasureOfFit, prefix: str
     ) -> tuple[Manifold, Diagnosis, list[Array]]:
         """The manifold, and the residuals and each experiment's outputs at its best point."""
-        with context.within(prefix):
+        with context.within(prefix), prior_checks.suggesting_constraints():
             manifold = explore(context, fit, self.settings)
             return manifold, *diagnose(context, fit, manifold.parts[0].optimum.point.position)

@@ -7,6 +7,7 @@ import numpy as np
 from stochupd.core.arrays import Array, stream
 from stochupd.methods.manifold.cells import draw_across
 from stochupd.methods.manifold.exploring import Manifold
+from stochupd.methods.manifold.groups import weighted_samples
 from stochupd.methods.manifold.search import PERFECT_NOISE
 from stochupd.methods.manifold.wording import listed, open_combinations, values_at
 from stochupd.runtime.context import Context
@@ -18,6 +19,9 @@ _EFFECTIVE_SHARE = 0.7
 _FEW_VALUES = 5
 #: A parameter has no effect if its diagonal entry of the Hessian is below this everywhere.
 _NO_EFFECT = 1e-4
+#: A constraint holds the fit back if χ² would fall by more than this beyond it.
+_PRESSED = 1.0
+_FEWEST_EFFECTIVE = 200
 _SHAPES = {1: "a curve", 2: "a surface"}
 
 
@@ -35,7 +39,7 @@ def describe(context: Context, manifold: Manifold) -> dict[str, Any]:
         for number, (part, weight) in enumerate(zip(parts, manifold.weights, strict=True)):
             place = values_at(fit, part.optimum.point.position)
             context.note(f"Branch {number} has probability {weight:.3g}, and includes {place}.")
-    for doubt in (_idle_parameters, _noise, _bounds, _coverage):
+    for doubt in (_idle_parameters, _noise, _bounds, _joint_prior, _coverage):
         context.warn(*doubt(manifold))
     _check_thickness(context, manifold)
     least = min(point.squares for part in parts for point in part.branch.points)
@@ -115,6 +119,22 @@ def _bounds(manifold: Manifold) -> list[str]:
         f"the best fit lies on a bound of the prior of {names}, and would be better beyond it. "
         "Widen the prior, or check the model and the units."
     ]
+
+
+def _joint_prior(manifold: Manifold) -> list[str]:
+    """The search and the cells follow the fit alone, which a joint prior may pull away from."""
+    fit, point = manifold.fit, manifold.parts[0].optimum.point
+    if not fit.space.prior.blocks:
+        return []
+    advice = 'so the estimates are not to be trusted. Use method = "parameters".'
+    stiffness = point.eigenvalues(fit) + 1
+    newton = point.axes @ (point.slope @ point.axes / fit.variance(point.squares) / stiffness)
+    gain = newton @ point.slope / fit.variance(point.squares)
+    if gain > _PRESSED and not fit.space.admits((point.position - newton)[None])[0]:
+        return [f"the best fit lies on a constraint, and would be better beyond it, {advice}"]
+    if 1 / np.square(weighted_samples(manifold)[1]).sum() < _FEWEST_EFFECTIVE:
+        return [f"the prior is far thinner than the manifold, or lies beside it, {advice}"]
+    return []
 
 
 def _coverage(manifold: Manifold) -> list[str]:

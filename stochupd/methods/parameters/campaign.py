@@ -10,9 +10,9 @@ from pydantic import Field
 
 from stochupd.campaign.errors import ErrorsTable
 from stochupd.campaign.experiments import ExperimentReader
-from stochupd.campaign.models.base import ModelTable
+from stochupd.campaign.joint_prior import Constraints, KnownDependence, prior_keys, prior_of
 from stochupd.campaign.models.choice import AnyModel
-from stochupd.campaign.priors import Priors, PriorTable, prior_of, units_of
+from stochupd.campaign.priors import Priors, uncertain_names, units_of
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.campaign.synthetic import StructureObservations
 from stochupd.campaign.tables import CampaignTables
@@ -20,6 +20,7 @@ from stochupd.core.arrays import stream
 from stochupd.core.errors import naming
 from stochupd.core.limits import MAX_CANDIDATES
 from stochupd.core.table import Table
+from stochupd.distributions.priors import Prior
 from stochupd.methods.parameters.study import Candidate, ParametersStudy
 
 _TRIAL_RUNS = 19
@@ -34,6 +35,10 @@ class CandidateTable(Table):
     """Default: the campaign's [model]."""
     parameters: Priors | None = None
     """Default: the campaign's [parameters]."""
+    dependence: list[KnownDependence] | None = None
+    """Default: those of the campaign's groups whose parameters it has."""
+    constraints: Constraints | None = None
+    """Default: those of the campaign's whose parameters it has."""
 
 
 class ParametersCampaign(CampaignTables):
@@ -43,6 +48,10 @@ class ParametersCampaign(CampaignTables):
     """Chooses this method."""
     parameters: Priors
     """The prior of each unknown parameter, and the constants."""
+    dependence: list[KnownDependence] = Field(default_factory=list)
+    """Groups of parameters whose priors are correlated."""
+    constraints: Constraints = Field(default_factory=list)
+    """Comparisons that restrict the prior, such as "fu > 1.1 * fy". No run breaks them."""
     observations: StructureObservations | None = None
     likelihood: ErrorsTable = ErrorsTable()
     sampler: SamplerTable = SamplerTable()
@@ -54,27 +63,23 @@ class ParametersCampaign(CampaignTables):
     takes_modes: ClassVar[bool] = True
 
     def study(self) -> ParametersStudy:
-        tables = {
-            name: (one.model or self.model, one.parameters or self.parameters)
-            for name, one in (self.candidates or {_SOLE: CandidateTable()}).items()
-        }
-        readers, models, synthetic = {}, {}, None
-        for name, (model, parameters) in tables.items():
+        readers, priors, models, synthetic = {}, {}, {}, None
+        for name, own in (self.candidates or {_SOLE: CandidateTable()}).items():
             with self._naming(name):
-                readers[name] = self._reader(model, parameters)
+                readers[name], priors[name] = self._reader(own)
         first, *others = readers
         if self.measured:
             with self._naming(first):
                 models[first], experiments = readers[first].read(self.measured)
         else:
-            own = self._reader(self.model, self.parameters) if self.candidates else readers[first]
-            maker, experiments, synthetic = own.planned(self.observations, self.seed)
+            reader = self._reader(CandidateTable())[0] if self.candidates else readers[first]
+            maker, experiments, synthetic = reader.planned(self.observations, self.seed)
             models, others = ({}, list(readers)) if self.candidates else ({first: maker}, [])
         for name in others:
             with self._naming(name):
                 models[name] = readers[name].fitted_to(experiments)
         candidates = {
-            name: Candidate(model, prior_of(tables[name][1]), units_of(tables[name][1], model))
+            name: Candidate(model, priors[name], units_of(readers[name].parameters, model))
             for name, model in models.items()
         }
         findings = readers[first].findings
@@ -106,17 +111,18 @@ class ParametersCampaign(CampaignTables):
         # A synthetic truth names the parameters of the campaign's own model. No prediction uses it.
         observations = self.observations
         if observations is not None and observations.synthetic is not None:
-            truth = dict.fromkeys(prior_of(parameters).names, 0.0)
+            truth = dict.fromkeys(uncertain_names(parameters), 0.0)
             synthetic = observations.synthetic.model_copy(update={"parameters": truth})
             observations = observations.model_copy(update={"synthetic": synthetic})
         changes = {"model": model, "parameters": parameters, "observations": observations}
-        return self.model_copy(update=changes | {"candidates": None})
+        return self.model_copy(update=changes | prior_keys(best, self) | {"candidates": None})
 
-    def _reader(self, model: ModelTable, parameters: Mapping[str, PriorTable]) -> ExperimentReader:
-        prior = prior_of(parameters)
+    def _reader(self, own: CandidateTable) -> tuple[ExperimentReader, Prior]:
+        model, parameters = own.model or self.model, own.parameters or self.parameters
+        prior = prior_of(**prior_keys(own, self))
         trials = np.vstack([prior.medians, prior.draw(_TRIAL_RUNS, stream(0, "trials"))])
         kind, modes = self.likelihood.kind, self.likelihood.modes
-        return ExperimentReader(model.simulator(), parameters, trials, kind, modes)
+        return ExperimentReader(model.simulator(), parameters, trials, kind, modes), prior
 
     def _naming(self, name: str) -> AbstractContextManager[None]:
         return naming(f"candidates.{name}: " if self.candidates else "")

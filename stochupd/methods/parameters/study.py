@@ -22,6 +22,7 @@ from stochupd.likelihoods.misfit import Misfit
 from stochupd.likelihoods.prior_predictive import prior_predictive_warnings
 from stochupd.methods.parameters.judging import BestFit
 from stochupd.models.simulator import Simulator
+from stochupd.runtime import prior_checks
 from stochupd.runtime.context import Context
 from stochupd.runtime.ensemble import simulate_group
 from stochupd.runtime.residuals import numbered, write_observed
@@ -114,7 +115,8 @@ class ParametersStudy(Study):
         for name, likelihood in likelihoods.items():
             self._warn(context, name, likelihood, posteriors[name])
 
-        findings = compare(posteriors) if len(posteriors) > 1 else {}
+        models = {name: one.model for name, one in self.candidates.items()}
+        findings = prior_checks.weigh_evidence(context, posteriors, models)
         candidate = self.candidates[best]
         likelihood, posterior = likelihoods[best], posteriors[best]
         names = [*candidate.prior.names, *likelihood.quantities]
@@ -126,6 +128,8 @@ class ParametersStudy(Study):
             return findings | {
                 "status": next(p.status for p in posteriors.values() if not p.complete)
             }
+        prior = candidate.prior.extended(likelihood.priors)
+        prior_checks.write_prior(context, prior, posterior.draws, units)
         predicted = self._ensembles(context, candidate, likelihood, posterior)
         context.warn(*likelihood.poor_fit(predicted))
         return findings | {
@@ -163,10 +167,11 @@ class ParametersStudy(Study):
             context.note(*likelihood.model.notes, *likelihood.notes)
             prior = self.candidates[name].prior.extended(likelihood.priors)
             block = min(part.model.block for part in likelihood.parts)
-            with naming(self._label(f"candidates.{name}")):
-                posteriors[name] = sample_posterior(
+            with naming(self._label(f"candidates.{name}")), prior_checks.suggesting_constraints():
+                posterior = sample_posterior(
                     context, name + attempt, prior, likelihood, self.settings, block
                 )
+            posteriors[name] = prior_checks.with_prior_doubts(posterior, prior)
         best = compare(posteriors)["best"]
         if not all(posterior.complete for posterior in posteriors.values()):
             return posteriors, best, None

@@ -20,11 +20,13 @@ from stochupd.report.chart import (
     thinned,
     triangle,
 )
-from stochupd.report.colours import OBSERVED, TRUTH, UPDATED
+from stochupd.report.colours import OBSERVED, PRIOR, TRUTH, UPDATED
 from stochupd.report.figures import figure
 
 _MOST_PAIRED = 5
 _MOST_PANELS = 24
+#: An axis shows the whole prior if that is at most this many times as wide as the posterior.
+_WIDEST_PRIOR = 3
 _ORIGIN = "a run whose sampling has ended"
 
 
@@ -37,13 +39,34 @@ def _references(store: StoreView, name: str) -> list[float | None]:
     return [store.summary.get(key, {}).get(name) for key in ("truth", "hidden_draws")]
 
 
+def _prior_draws(store: StoreView, name: str) -> Array:
+    """Empty where the store holds no prior."""
+    return store.dataset("prior")[name].to_numpy().ravel() if store.has("prior") else np.empty(0)
+
+
 def _limits(store: StoreView, name: str, draws: Array) -> tuple[float, float]:
-    return span(draws, [one for one in _references(store, name) if one is not None])
+    shown = [draws, [one for one in _references(store, name) if one is not None]]
+    own, with_prior = span(*shown), span(*shown, _prior_draws(store, name))
+    return with_prior if np.ptp(with_prior) <= _WIDEST_PRIOR * np.ptp(own) else own
+
+
+def _prior_behind(axes: Axes, store: StoreView, name: str, limits: tuple[float, float]) -> None:
+    prior = _prior_draws(store, name)
+    ends = max(limits[0], prior.min()), min(limits[1], prior.max())
+    if ends[0] < ends[1]:
+        style = {"facecolor": (PRIOR, 0.35), "edgecolor": PRIOR, "linewidth": 1, "zorder": 0}
+        histogram(axes, prior, ends, fill=True, label="prior", **style)
+    if name in store.dataset("prior").attrs["uninformed"]:
+        axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
+        axes.text(0.5, 1, "data taught nothing", transform=axes.transAxes, ha="center", va="top")
 
 
 def _marginal(axes: Axes, store: StoreView, name: str, draws: Array) -> None:
     # Bars that reached into the margins would show, say, a negative variance.
-    histogram(axes, draws, span(draws, margin=0.002), fill=True, color=UPDATED, alpha=0.6)
+    style = {"color": UPDATED, "alpha": 0.6, "label": "posterior" if store.has("prior") else None}
+    histogram(axes, draws, span(draws, margin=0.002), fill=True, **style)
+    if store.has("prior"):
+        _prior_behind(axes, store, name, _limits(store, name, draws))
     truth, drawn = _references(store, name)
     if truth is not None:
         axes.axvline(truth, color=TRUTH, linestyle="--", linewidth=1.2, label="synthetic truth")
