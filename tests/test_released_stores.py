@@ -61,11 +61,13 @@ def test_an_unfinished_store_resumes_without_repeating_a_step(name, tmp_path, mo
     monkeypatch.setattr(Checkpoints, "save", lambda *step: (computed.append(step[1]), save(*step)))
     result = stochupd.run(CAMPAIGNS[name](), store, workers=0)
     # Format 1 made a manifold's synthetic observations outside any step, and did not count the run.
-    assert computed == ["synthetic"] * (name == "manifold")
+    judged = [step for step in computed if step.endswith("best fit")]
+    assert computed == ["synthetic"] * (name == "manifold") + judged
     released = stochupd.open(unpacked(name, tmp_path))
     runs = released.summary()["simulator_runs"] + len(computed)
     assert result.summary()["simulator_runs"] == runs
-    assert set(result.tree.children) - {"prior"} == set(released.tree.children) - {"prediction"}
+    added = {"prior", "best_fit", "error_model"}
+    assert set(result.tree.children) - added == set(released.tree.children) - {"prediction"}
     assert_same_answer(result, released, within=0.01)
 
 

@@ -33,7 +33,11 @@ def draw(result: stochupd.Result) -> Figure:
         axes.label_outer()
     marginals[0].set_ylim(0, 1.05 * max(axes.dataLim.ymax for axes in marginals))
     whole, close = map(tidy, below.subplots(1, 2, width_ratios=[2, 1], sharey=True))
-    draw_signals(whole, close, source, "acceleration")
+    observed, updated = (
+        source.dataset(group)["signals"].sel(channel="acceleration")
+        for group in ("observed_data", "posterior_predictive")
+    )
+    draw_signals(whole, close, observed, updated)
     for axes in (whole, close):
         axes.set(xlabel="time [s]", xmargin=0)
     whole.set_ylabel("deck acceleration [m/s²]")

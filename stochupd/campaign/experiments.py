@@ -280,6 +280,11 @@ class ExperimentReader:
                 place, np.asarray(table.values), reader.outputs, chosen, notes
             )
             return reader.experiments(name, place, tables)
+        if table.variable is None and (table.file / "observed_data_2").is_dir():
+            raise InputError(
+                f"{table.file} holds several experiments. Give each its own [[experiments]] table, "
+                'with a variable such as "observed_data_2/signals".'
+            )
         tables = tables_in(
             table.file, table.table_options, reader.outputs, reader.options.chosen, notes, first
         )

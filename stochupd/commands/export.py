@@ -11,6 +11,7 @@ from stochupd.core.errors import InputError, suggest
 from stochupd.core.wording import listing
 from stochupd.io.export import write_columns, write_mat, write_netcdf
 from stochupd.io.store.reader import open_tree, read_summary
+from stochupd.io.store.view import StoreView, counts_points
 from stochupd.io.text import check_size
 
 #: The parts of the summary that are tables, and what their rows are.
@@ -18,6 +19,7 @@ _SUMMARY_TABLES = {"summary": ("estimates", "quantity"), "candidates": ("candida
 _RUN_FIGURES = ("method", "status", "simulator_runs", "failed_runs")
 #: Dimensions whose entries become columns of a CSV file, instead of rows.
 _ACROSS = ("channel", "parameter")
+_BY_EXPERIMENT = ("observed_data", "best_fit", "prior_predictive", "posterior_predictive", "modes")
 
 
 def export(store: Path, out: Path, group: str, *, overwrite: bool = False) -> list[str]:
@@ -28,11 +30,14 @@ def export(store: Path, out: Path, group: str, *, overwrite: bool = False) -> li
     summary = read_summary(store)
     if out.is_dir() or (out.exists() and not overwrite):
         raise InputError(f"{out} exists already. Give another --out, or add --overwrite.")
-    dataset = _dataset(store, summary, group)
+    view = StoreView(store, open_tree(store), summary)
+    dataset = _dataset(view, group)
     check_size(store / group, dataset.nbytes, " once unpacked")
     remarks = list(summary["warnings"])
     if summary["status"] != "complete":
         remarks.append(f"the run is {summary['status']}, not complete.")
+    if group in _BY_EXPERIMENT and (others := [group + end for end in view.suffixes(group)[1:]]):
+        remarks.append(f"{group} is of one experiment. The others are in {listing(others)}.")
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         if suffix == ".csv":
@@ -49,8 +54,8 @@ def export(store: Path, out: Path, group: str, *, overwrite: bool = False) -> li
     return remarks
 
 
-def _dataset(store: Path, summary: Mapping[str, Any], group: str) -> xr.Dataset:
-    tree = open_tree(store)
+def _dataset(view: StoreView, group: str) -> xr.Dataset:
+    store, tree, summary = view.path, view.tree, view.summary
     tables = [name for name, (key, _) in _SUMMARY_TABLES.items() if summary.get(key)]
     groups = [name for name, node in tree.children.items() if node.data_vars]
     if group in tables:
@@ -60,6 +65,8 @@ def _dataset(store: Path, summary: Mapping[str, Any], group: str) -> xr.Dataset:
         state = "" if summary["status"] == "complete" else f" The run is {summary['status']}."
         raise InputError(f"{store} has no {group}.{state} {advice}".strip())
     dataset = tree.children[group].to_dataset()
+    if "time" in dataset.dims and counts_points(dataset["time"]):
+        dataset = dataset.assign_coords(time=np.arange(dataset.sizes["time"])).rename(time="point")
     # Zarr keeps no order among a group's arrays.
     order = [name for name in dataset.attrs.get("quantities", ()) if name in dataset.data_vars]
     return dataset[order + sorted(map(str, set(dataset.data_vars) - set(order)))]
@@ -87,8 +94,9 @@ def _summary_dataset(summary: Mapping[str, Any], key: str, dimension: str) -> xr
 def _columns(dataset: xr.Dataset) -> tuple[dict[str, Any], list[str]]:
     """The group as the columns of one table, and the variables that lie along other dimensions."""
     spread: dict[str, xr.DataArray] = {}
+    named = (*_ACROSS, "input") if "input" in dataset.coords else _ACROSS
     for name, variable in dataset.data_vars.items():
-        across = next((one for one in _ACROSS if one in variable.dims and variable.ndim > 1), None)
+        across = next((one for one in named if one in variable.dims and variable.ndim > 1), None)
         if across is None:
             spread[str(name)] = variable
             continue

@@ -103,7 +103,12 @@ def _table(table: NumericTable, dt: float | None) -> dict[str, Any]:
         notes.append(f"{missing}.")
     step = None
     if dt or table.dt or any(map(is_time_name, table.names)):
-        step = read_clock(table, dt).dt
+        clock = read_clock(table, dt, uneven=True)
+        if (step := clock.dt) is None and clock.times is not None:
+            notes.append(
+                f"The times are not equally spaced, from {clock.times[0]:g} to {clock.times[-1]:g} "
+                "s. As observations, the rows are compared with the model at these times."
+            )
     elif not any(table.names):
         with suppress(InputError):  # Sorted measurements rise too, and need not be times.
             step = read_clock(table, None).dt
@@ -140,7 +145,13 @@ def _arrays(path: Path, kind: Kind, options: TableOptions) -> dict[str, Any]:
             }
             for name, one in sorted(variables.items())
         ]
-    return {"kind": "arrays", "format": kind.value, "variables": described, "notes": []}
+    notes = []
+    if options.variable is None and (count := len(list(path.glob("observed_data*")))) > 1:
+        notes.append(
+            f"This is the first of the store's {count:,} experiments. The next is in the group "
+            "observed_data_2, as in --variable observed_data_2/signals."
+        )
+    return {"kind": "arrays", "format": kind.value, "variables": described, "notes": notes}
 
 
 def _figures_if_readable(variable: Variable) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """``stochupd predict``: from a finished store, through its model, to a prediction."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from stochupd.execution.start import start_executor
 from stochupd.io.export import write_columns
 from stochupd.io.store.datasets import consolidate
 from stochupd.io.store.reader import open_tree, read_summary
+from stochupd.io.store.view import counts_points
 from stochupd.io.store.writer import StoreWriter, writing
 from stochupd.prediction.statistics import LEVELS, predict_draft, write_prediction
 from stochupd.runtime.context import Progress
@@ -130,6 +131,11 @@ def _compute(
             f"{weights[lost.to_numpy()].sum():.1%} of the weight, and the statistics are those of "
             f"the others.{f' The first: {failures[0]}' if failures else ''}"
         )
+    if model.outputs.lengths:  # The model pads a shorter channel with its last value.
+        points = xr.DataArray(np.arange(dataset.sizes["time"]), dims="time")
+        within = points < xr.DataArray(list(model.outputs.lengths), dims="channel")
+        for key, variable in dataset.data_vars.items():
+            dataset[key] = variable.where(within) if "time" in variable.dims else variable
     if error is not None:
         dataset["error_sd"] = ("channel", np.sqrt(error.variance), dataset["sd"].attrs)
     if (record := model.excitation) is not None:
@@ -161,22 +167,23 @@ def _free_name(store: StoreWriter, wanted: str | None) -> str:
 
 
 def _write_table(dataset: xr.Dataset, path: Path) -> None:
-    """A row for each point in time, or for scalar outputs a row for each channel."""
-    figures: Mapping[str, Any] = {
-        "mean": dataset["mean"].to_numpy(),
-        "sd": dataset["sd"].to_numpy(),
-        **{
-            f"q{100 * level:g}": values
-            for level, values in zip(
-                dataset["level"].to_numpy(), dataset["quantiles"].to_numpy(), strict=True
-            )
-        },
-    }
+    """A row for each point of a history, or for scalar outputs a row for each channel."""
+    levels = [f"q{100 * level:g}" for level in dataset["level"].to_numpy()]
+    parts = []
+    for prefix in ("", "parameter_") if "parameter_sd" in dataset else ("",):
+        figures = {} if prefix else {"mean": dataset["mean"].to_numpy()}
+        figures[f"{prefix}sd"] = dataset[f"{prefix}sd"].to_numpy()
+        quantiles = zip(levels, dataset[f"{prefix}quantiles"].to_numpy(), strict=True)
+        parts.append(figures | {prefix + level: values for level, values in quantiles})
     channels = dataset["channel"].to_numpy().tolist()
     if "time" not in dataset.dims:
-        columns = {"channel": channels, "units": dataset["units"].to_numpy(), **figures}
+        columns = {"channel": channels, "units": dataset["units"].to_numpy()} | parts[0] | parts[-1]
     else:
-        columns = {"time": dataset["time"].to_numpy()}
-        for index, channel in enumerate(channels):
+        time = dataset["time"]
+        columns = {"point": np.arange(time.size)} if counts_points(time) else {"time": time.values}
+        for figures, (index, channel) in product(parts, enumerate(channels)):
             columns |= {f"{channel}_{name}": values[index] for name, values in figures.items()}
+        for name, values in dataset.data_vars.items():
+            if values.dims == ("input_point",) and values.size == time.size:
+                columns[str(name)] = values.to_numpy()
     write_columns(path, columns)

@@ -79,6 +79,10 @@ class Experiment:
         )
 
     @property
+    def is_planned(self) -> bool:
+        return not any(self.values.strides)
+
+    @property
     def points(self) -> int:
         return self.outputs.points or 1
 

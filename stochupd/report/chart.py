@@ -7,15 +7,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
-from stochupd.io.store.view import shown_units
+from stochupd.io.store.view import counts_points, shown_units
 
 #: The lower edge, the median and the upper edge of a band.
 BAND = (0.05, 0.5, 0.95)
@@ -26,7 +28,7 @@ _WIDTH = 9.0
 _LONGEST_NAME = 48
 _LETTERS_AN_INCH = 11
 #: The limit on panels grows by this factor when the user names what to show.
-_ON_REQUEST = 3
+ON_REQUEST = 3
 
 Names = str | Sequence[str] | None
 Style = dict[str, Any]
@@ -72,6 +74,8 @@ class Chart(Figure):
             for handle in legend.legend_handles:
                 if isinstance(handle, PathCollection):  # A scatter's dots are too faint for a key.
                     handle.set(sizes=[30], alpha=1)
+                elif isinstance(handle, Line2D):
+                    handle.set_markersize(max(handle.get_markersize(), 3.5))
         if footnote := " ".join(filter(None, omissions)):
             self.supxlabel(footnote, fontsize="small", color="#555555")
         self.caption = caption
@@ -149,7 +153,7 @@ def pick(names: Sequence[str], wanted: Names, most: int, kind: str) -> tuple[lis
     if wanted is None:
         chosen = list(range(len(names)))
     else:
-        wanted, most = [wanted] if isinstance(wanted, str) else list(wanted), _ON_REQUEST * most
+        wanted, most = [wanted] if isinstance(wanted, str) else list(wanted), ON_REQUEST * most
         if not wanted:
             raise InputError(f"name at least one of the {kind}, or leave the argument out.")
         for name in wanted:
@@ -192,14 +196,26 @@ def histogram(axes: Axes, values: Array, limits: tuple[float, float], **style: A
 
 
 def quantiles(values: Array) -> Array:
-    """The quantiles ``BAND`` of ``values`` ``(run, ...)`` as ``(3, ...)``, without failed runs."""
-    finite = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
-    if not finite.any():
-        return np.full((len(BAND), *values.shape[1:]), np.nan)
-    return np.quantile(np.sort(values[finite], axis=0), BAND, axis=0)
+    """The quantiles ``BAND`` of ``values`` ``(run, ...)`` as ``(3, ...)``, of the finite ones.
+
+    NumPy's ``nanquantile`` would take the columns one by one.
+    """
+    ordered = np.where(np.isfinite(values), values, np.nan)
+    ordered.sort(axis=0)
+    places = np.multiply.outer(BAND, np.maximum(np.isfinite(ordered).sum(axis=0) - 1, 0))
+    below, above = (
+        np.take_along_axis(ordered, rounded(places).astype(int), axis=0)
+        for rounded in (np.floor, np.ceil)
+    )
+    return below + places % 1 * (above - below)
 
 
-def count_along(axes: Axes, name: str) -> None:
+def time_label(time: xr.DataArray) -> str:
+    return "point" if counts_points(time) else "time [s]"
+
+
+def count_along(axes: Axes, name: str, ticks: int = 8) -> None:
     """Make the horizontal axis one of whole numbers."""
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    locator = MaxNLocator(ticks, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+    axes.xaxis.set_major_locator(locator)
     axes.set_xlabel(name)

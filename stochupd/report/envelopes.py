@@ -1,7 +1,7 @@
 """Long signals, read a stretch at a time and reduced to what a panel can show."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from stochupd.core.arrays import Array
-from stochupd.report.chart import Chart
+from stochupd.core.arrays import Array, Mask
+from stochupd.report.chart import Chart, time_label
 
 #: About the width of a panel in pixels.
 COLUMNS = 800
-MOST_CHANNELS = 4
+MOST_CHANNELS, MOST_HISTORIES = 4, 6
 _VALUES_AT_ONCE = 1 << 21
 _POINTS_FOR_PERIOD = 1 << 14
 _CYCLES, _FEWEST_POINTS = 5, 40
@@ -29,19 +29,31 @@ class Envelope:
     least: Array
     greatest: Array
 
-    def line(self, axes: Axes, curve: int, **style: Any) -> None:
+    def line(self, axes: Axes, curve: int, *, dots: bool = False, **style: Any) -> None:
+        """With ``dots``, the points are marked if they are few, or else those that stand alone."""
         least, greatest = self.least[curve], self.greatest[curve]
         falling = np.gradient(least + greatest) < 0 if len(least) > 1 else False
         ends = np.where(falling, [greatest, least], [least, greatest])
+        if dots and (marked := _alone(least) | (len(least) < _FEWEST_POINTS)).any():
+            style |= {"marker": ".", "markevery": np.repeat(marked, 2)}
         axes.plot(np.repeat(self.time, 2), ends.T.ravel(), **style)
 
     def band(self, axes: Axes, lower: int, upper: int, **style: Any) -> None:
-        axes.fill_between(self.time, self.least[lower], self.greatest[upper], linewidth=0, **style)
+        least, greatest = self.least[lower], self.greatest[upper]
+        axes.fill_between(self.time, least, greatest, linewidth=0, **style)
+        if (alone := _alone(least)).any():
+            axes.vlines(self.time[alone], least[alone], greatest[alone], color=style["color"])
 
     @property
     def peak_time(self) -> float:
         size = np.maximum(np.abs(self.least), np.abs(self.greatest))
         return float(self.time[np.nan_to_num(size).sum(axis=0).argmax()])
+
+
+def _alone(values: Array) -> Mask:
+    """Which values have no neighbour, so that no line or band would show them."""
+    missing = np.r_[True, np.isnan(values), True]
+    return missing[:-2] & ~missing[1:-1] & missing[2:]
 
 
 def envelope(
@@ -63,14 +75,18 @@ def envelope(
     return Envelope(middles, np.hstack(least), np.hstack(greatest))
 
 
-def whole_and_close(rows: int) -> tuple[Chart, np.ndarray]:
-    """For each channel, a wide panel for the whole record and a narrow one for a close-up."""
-    chart = Chart(0.9 + 2.2 * rows)
-    panels = chart.panels(rows, 2, width_ratios=[2, 1], sharey="row")
-    for axes in panels[-1]:
-        axes.set_xlabel("time [s]")
-    for axes in panels.flat:
-        axes.margins(x=0)
+def whole_and_close(times: Sequence[xr.DataArray]) -> tuple[Chart, np.ndarray]:
+    """For each of the ``times``, a wide panel for the whole record and a narrow one for a part."""
+    chart = Chart(0.9 + 2.2 * len(times))
+    panels = chart.panels(len(times), 2, width_ratios=[2, 1], sharey="row")
+    labels = [time_label(time) for time in times]
+    for row in range(len(times)) if len(set(labels)) > 1 else [-1]:
+        for axes in panels[row]:
+            axes.set_xlabel(labels[row])
+    for whole, close in panels:
+        whole.margins(x=0)
+        close.margins(x=0)
+        close.locator_params(axis="x", nbins=4)
     return chart, panels
 
 

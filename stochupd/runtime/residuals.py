@@ -13,7 +13,7 @@ from stochupd.likelihoods.experiment import Experiment
 from stochupd.models.simulator import Outputs
 from stochupd.runtime.context import Context
 
-_ERROR_GROUP = "prediction_error"
+_ERROR_GROUP = "error_model"
 #: Student's distribution is normal for every purpose with so many degrees of freedom.
 NORMAL_FREEDOM = 1000.0
 

@@ -147,23 +147,25 @@ def test_one_signal_for_each_row_column_or_record(tmp_path):
     assert in_g.values[0, 0] == pytest.approx(top[0] * G, abs=1e-6)
 
 
-@pytest.mark.parametrize(("rate", "said"), [(256, "filtered"), (50, "nothing above 25 Hz")])
-def test_signals_at_another_rate_are_resampled_with_a_note(tmp_path, rate, said):
+@pytest.mark.parametrize("rate", [256, 50])
+def test_signals_at_another_rate_keep_their_own_points(tmp_path, rate):
     time = np.arange(3 * rate) / rate
     top, base = signals(time)[0]
     observed = read(table(tmp_path, time=time.round(4), top=top, base=base), SIGNALS)
-    assert observed.values == pytest.approx(MEASURED[:1], abs=1e-3)
+    assert observed.values == pytest.approx(signals(time[time <= 2])[:1], abs=1e-9)
+    assert observed.outputs.time == pytest.approx(time[time <= 2], abs=1e-5)
     assert "follows the model's 2 s" in observed.notes[0]
-    assert said in observed.notes[1]
+    assert f"at the {2 * rate + 1} measured points" in observed.notes[1]
 
 
 @pytest.mark.parametrize("first", [-0.5, -0.503])
 def test_start_aligns_the_clocks(tmp_path, first):
     time = first + np.arange(300) * 0.01
     path = table(tmp_path, time=time, top=signals(time)[0, 0] + 7)
-    expected = MEASURED[0, 0] - MEASURED[0, 0].mean()
-    found = read(path, SIGNAL, start=0, remove_mean=True).values[0, 0]
-    assert found == pytest.approx(expected, abs=1e-6)
+    within = time[np.abs(time - 1) < 1 + 1e-9]
+    expected, found = signals(within)[0, 0], read(path, SIGNAL, start=0, remove_mean=True)
+    assert found.values[0, 0] == pytest.approx(expected - expected.mean(), abs=1e-6)
+    assert found.outputs.time == pytest.approx(within, abs=1e-9)
     assert "do not start at 0" in read(path, SIGNAL).notes[0]
 
 
@@ -184,7 +186,7 @@ def test_a_signal_with_a_gap_is_dropped_whole_and_only_on_request(tmp_path):
         ("f1\n1.5\n", MODES, {}, "no column for f2"),
         ("1.5 2.5 3.5\n", MODES, {}, r"3 column\(s\) of values without names.*\[1, 2\]"),
         ("f2 f1 x\n4.5 1.5\n", MODES, {}, "does not fit the 2 column"),
-        ("a,b\n1.5,2\n", MODES, {"columns": ["a"]}, "Each output needs a column"),
+        ("a,b\n1.5,2\n", MODES, {"columns": ["a"]}, "To use fewer, name them"),
         ("a,b\n1.5,2\n", MODES, {"columns": {"f1": "a", "f22": "b"}}, "Did you mean 'f2'"),
         ("a,b\n1.5,2\n", MODES, {"columns": ["a", 1]}, "asked for twice"),
         ("a,b\n1.5,2\n", MODES, {"columns": [1, 3]}, "count from 1 to 2"),
@@ -193,7 +195,7 @@ def test_a_signal_with_a_gap_is_dropped_whole_and_only_on_request(tmp_path):
         ("f1,f2\n1.5,2\n", MODES, {"columns": "all"}, "only a model with one signal"),
         ("f1,f2\n1.5,2\n", MODES, {"units": "g"}, "g cannot be converted"),
         ("top\n1.5\n2.5\n", SIGNAL, {}, "2 points, and the model gives 201"),
-        ("t,top\n0,1.5\n0.5,2.5\n", SIGNAL, {}, "covers 0 to 0.5 s.* cover 0 to 2 s"),
+        ("t,top\n0,1.5\n0.5,2.5\n", SIGNAL, {"start": 3}, "covers 0 to 0.5 s.* cover 3 to 5 s"),
         ("t,top\n0,1.5\n0.5,2.5\n", SIGNAL, {"dt": 0.1}, "but dt is given"),
         ("t,top (g)\n0,1.5\n0.5,2.5\n", SIGNAL, {}, "is in g, but"),
     ],

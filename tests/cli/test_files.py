@@ -77,8 +77,8 @@ def test_inspect_arrays_and_folders(tmp_path):
 
 def test_the_real_frame_with_gaps_runs_once_they_are_dropped(data, tmp_path):
     campaign = save(tmp_path, FRAME.format(file=data / "measured/frame4_b.txt"), "frame.toml")
-    with pytest.raises(InputError, match=r"line 17 \(column 5\), line 73.*drop_missing"):
-        stochupd("run", campaign, "--workers", 0)
+    checked = " ".join(stochupd("check", campaign).split())
+    assert "line 17 (column 5), line 73" in checked and "All other values are used" in checked
     shown = stochupd("run", campaign, "--workers", 0, "--set", "observations.drop_missing=true")
     assert "complete" in shown
     assert "4 of 100 rows" in shown

@@ -121,5 +121,5 @@ def read_observations(outputs, allow_missing=False, **keys):
         experiments=experiments,
         outputs=experiments[0].outputs,
         values=experiments[0].values,
-        notes=reader.findings.notes,
+        notes=reader.notes,
     )

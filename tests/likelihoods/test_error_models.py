@@ -12,6 +12,7 @@ from stochupd.likelihoods.experiment import Experiment
 from stochupd.likelihoods.likelihood import Likelihood
 from stochupd.likelihoods.residuals import Diagnosis, Residuals
 from stochupd.models.simulator import Outputs
+from validation.measured_models import column
 
 TIMES = 0.05 * np.arange(300)
 SLOPES = 1 + np.sin(0.7 * TIMES)
@@ -117,19 +118,41 @@ def test_the_first_warning_says_that_a_wrong_model_is_poor(run):
     assert "too poor" in summary["warnings"][0]
 
 
-@pytest.mark.parametrize("method", ["parameters", "manifold"])
-def test_a_model_that_is_wrong_in_its_details_keeps_its_plain_fit(run, method):
+def test_a_model_that_is_wrong_in_its_details_keeps_its_plain_fit(run):
     """It lacks a ripple's true size, to which alone a fit of whitened errors would look."""
     trend, ripple = 1 + TIMES / 10, 0.05 * np.sin(12 * TIMES)
     model = {"python": lambda k: {"u": k[:, None] * (trend + ripple)}, "vectorized": True}
     measured = trend + 2 * ripple + 1e-4 * np.random.default_rng(7).normal(size=300)
-    summary = run(campaign(measured[:, None], model | {"dt": 0.05}, method))
+    summary = run(campaign(measured[:, None], model | {"dt": 0.05}))
     assert summary["errors"]["correlation"] == "discounted"
     assert "too poor" in summary["warnings"][0]
     plain = (trend + ripple) @ measured / np.square(trend + ripple).sum()
     estimate, white_sd = summary["estimates"]["k"], ripple.std() / np.linalg.norm(trend)
     assert estimate["mean"] == pytest.approx(plain, abs=0.3 * estimate["sd"])
     assert estimate["sd"] > 5 * white_sd
+
+
+@pytest.mark.parametrize("method", ["parameters", "manifold"])
+def test_the_measured_column_keeps_the_published_fit_with_wider_intervals(run, data, method):
+    ranges = {"crack": [0.05, 0.8], "Mp": [100, 500], "Mc": [100, 600]}
+    summary = run(
+        Campaign(
+            method=method,
+            model={"python": column},
+            parameters={name: {"uniform": bounds} for name, bounds in ranges.items()},
+            observations={
+                "file": data / "measured/column",
+                "inputs": {"displacement": "experimentDisp.csv"},
+                "columns": {"force": "experimentForce.csv"},
+            },
+            **({"sampler": {"particles": 200}} if method == "parameters" else {}),
+        )
+    )
+    assert "too poor" in summary["warnings"][0]
+    for name, mean, white_sd in ("crack", 0.2487, 0.0041), ("Mp", 294.6, 3.8):
+        estimate = summary["estimates"][name]
+        assert estimate["mean"] == pytest.approx(mean, abs=0.5 * estimate["sd"])
+        assert estimate["sd"] > 3 * white_sd
 
 
 ONE = {"python": lambda k: {"a": k}, "vectorized": True}

@@ -128,7 +128,7 @@ def test_a_first_run_that_stops_early_is_the_failed_one(table, tmp_path):
     result = stochupd.run(one, tmp_path / "run.zarr", workers=0)
     assert_posterior(result, TIMES, measured)
     assert (result.tree["failed_runs"]["inputs"] > 1.7).all()
-    assert "runs failed" in result.summary()["warnings"][0]
+    assert "runs failed" in result.summary()["warnings"][-1]
 
 
 LOADS = np.array([10.0, 11, 12, 12, 13, 14])

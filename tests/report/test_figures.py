@@ -70,7 +70,8 @@ def test_the_check_of_legibility_sees_faults(archived, monkeypatch):
 
 
 def test_every_public_figure_is_tested():
-    assert {name for names in FIGURES.values() for name in names} == set(figures.__all__)
+    tested = {name for names in FIGURES.values() for name in names}
+    assert tested | {"loops", "residuals"} == set(figures.__all__)  # See test_experiments.py.
 
 
 NEW_FIGURE = """
@@ -277,6 +278,8 @@ def test_a_prediction_is_drawn_from_its_dataset_too(archived):
         ("manifold", "densities", 'method = "distribution"'),
         ("signals", "outputs", "Use figures.signals"),
         ("selection", "windows", "Use figures.outputs"),
+        ("modal", "residuals", "holds no residuals"),
+        ("manifold", "loops", "observations.inputs"),
         ("modal", "p_boxes", "sampler.chains"),
         ("modal", "evidences", "several candidates"),
         ("modal", "prediction", "stochupd predict"),

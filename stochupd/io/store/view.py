@@ -1,5 +1,6 @@
 """A read-only view of a store's groups and summary, from which sentences and figures are made."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,6 +56,11 @@ class StoreView:
     def has(self, group: str) -> bool:
         return group in self.tree.children
 
+    def suffixes(self, group: str) -> list[str]:
+        """What the names of the experiments' ``group`` end in: "" for the first, then "_2", ..."""
+        found = (re.fullmatch(rf"{group}(|_\d+)", name) for name in self.tree.children)
+        return sorted((one[1] for one in found if one), key=lambda end: (len(end), end))
+
     def require(self, name: str, origin: str) -> "xr.Dataset":
         """The group ``name``. If missing, the error names ``origin``, the run that makes it."""
         if not self.has(name):
@@ -76,6 +82,11 @@ class StoreView:
 def shown_units(units: str) -> str:
     """A pure number is stored with the units "1" or none, and shown with none."""
     return "" if units in ("1", "(1)²") else units
+
+
+def counts_points(time: "xr.DataArray") -> bool:
+    """Whether the coordinate ``time`` only numbers the points of a history without times."""
+    return time.attrs.get("units") == ""
 
 
 def texts(array: "xr.DataArray") -> list[str]:

@@ -108,6 +108,7 @@ class ModalMisfit(Misfit):
             self.range_advice = "If lower modes were not measured, give observations.modes."
         ascending = np.sort(self._frequencies, axis=1)
         close = (pairing.closeness(ascending[:, 1:], ascending[:, :-1]) > 0).any()
+        close &= not experiment.is_planned
         changes = {
             "modes without shapes are no longer paired in order": self.sums_pairings,
             "the shapes of repeated modes are compared as a subspace": self._has_shapes and close,

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from itertools import combinations
+from itertools import combinations, zip_longest
 
 import numpy as np
 import xarray as xr
@@ -30,11 +30,12 @@ from stochupd.report.chart import (
 )
 from stochupd.report.colours import OBSERVED, PRIOR, UPDATED
 from stochupd.report.figures import figure
+from stochupd.report.series import Series, first_of, left_out, named, series_in
 
 _MOST_PAIRED = 5
 _MOST_HISTOGRAMS = 16
 _MOST_CHANNELS = 120
-_MOST_KINDS = 8
+_MOST_KINDS, _MOST_MODAL = 8, 4
 _MOST_TESTS = 50
 _MOST_NAMED = 12
 _NO_ERROR = (
@@ -43,22 +44,33 @@ _NO_ERROR = (
 )
 
 
+def _numbers(store: StoreView) -> list[Series]:
+    series = series_in(store, "observed_data", beside="posterior_predictive")
+    return [one for one in series if one.points == 1]
+
+
 @figure(
     "Observed and updated outputs",
     order=70,
-    when=lambda store: store.has_updated_outputs and not store.has_signals,
+    when=lambda store: store.has_updated_outputs and bool(_numbers(store)),
 )
-def outputs(store: StoreView, *, channels: Names = None) -> Chart:
+def outputs(store: StoreView, *, experiments: Names = None, channels: Names = None) -> Chart:
     """Observed scalar outputs against the model's, before and after updating."""
-    updated = store.require("posterior_predictive", "a finished run with scalar outputs")
-    if store.has_signals:
+    store.require("posterior_predictive", "a finished run with scalar outputs")
+    if not (series := _numbers(store)):
         raise InputError(f"the outputs of {store.path.name} are signals. Use figures.signals.")
-    observed = store.dataset("observed_data")["outputs"]
+    series = named(series, experiments, None)
     if store.method == "distribution":
-        return _ensembles(store, observed, channels)
-    if store.has("modes"):
-        return _modes(store, observed)
-    return _one_structure(store, observed, updated["outputs"], channels)
+        return _ensembles(store, store.dataset("observed_data")["outputs"], channels)
+    # Modes and other numbers are drawn differently, so the first experiment's kind is shown.
+    is_modal = {one.suffix: store.has("modes" + one.suffix) for one in series}
+    alike = [one for one in series if is_modal[one.suffix] == is_modal[series[0].suffix]]
+    if is_modal[series[0].suffix]:
+        firsts = list({one.suffix: one for one in alike}.values())
+        shown, _ = first_of(firsts, _MOST_MODAL, experiments)
+        return _modes(store, shown, omission(len(shown), len(is_modal), "experiments"))
+    cut = "Experiments with modes are not shown." * any(is_modal.values())
+    return _one_structure(store, named(alike, None, channels), channels, cut)
 
 
 def _ensembles(store: StoreView, stored: xr.DataArray, channels: Names) -> Chart:
@@ -95,15 +107,12 @@ def _ensembles(store: StoreView, stored: xr.DataArray, channels: Names) -> Chart
     )
 
 
-def _one_structure(
-    store: StoreView, observed: xr.DataArray, updated: xr.DataArray, channels: Names
-) -> Chart:
+def _one_structure(store: StoreView, series: list[Series], channels: Names, cut: str) -> Chart:
     """A panel for each kind of output, such as f1, f2, ..., and one for its residuals."""
-    names, units = texts(observed["channel"]), texts(observed["units"])
-    chosen, _ = pick(names, channels, _MOST_CHANNELS, "outputs")
+    chosen, _ = first_of(series, _MOST_CHANNELS, channels)
     kinds = defaultdict(list)
-    for index in chosen:
-        kinds[re.sub(r"[\d_]+$", "", names[index]) or "output", units[index]].append(names[index])
+    for one in chosen:
+        kinds[re.sub(r"[\d_]+$", "", one.channel) or "output", one.units].append(one)
     shown = list(kinds.items())[: _MOST_KINDS if channels is None else 3 * _MOST_KINDS]
     caption = f"The observations and the model's outputs. {_NO_ERROR}"
     # With one output in a panel, taking the median away would show nothing new.
@@ -114,47 +123,62 @@ def _one_structure(
         chart = Chart(0.6 + 2.4 * len(shown))
         rows = chart.panels(len(shown), 2).tolist()
         caption += " Right: less the updated median. A trend there points to a fault of the model."
+    several, most_tests = len(store.suffixes("observed_data")) > 1, 0
     for row, ((kind, unit), members) in zip(rows, shown, strict=True):
         if store.has("prior_predictive"):
-            prior = store.dataset("prior_predictive")["outputs"].sel(channel=members).to_numpy()
+            prior = _columns(store, "prior_predictive", members)
             _intervals(row[0], quantiles(prior), PRIOR, "prior, 90 %", 9)
-        tests, runs = (one.sel(channel=members).to_numpy() for one in (observed, updated))
-        _compare(row, tests, runs, kind, unit)
+        tests = _columns(store, "observed_data", members)
+        _compare(row, tests, _columns(store, "posterior_predictive", members), kind, unit)
+        most_tests = max(most_tests, len(tests))
+        names = [f"{one.experiment}: " * several + one.channel for one in members]
         for axes in row:
-            _label_outputs(axes, members)
-    count = sum(len(members) for _, members in shown)
-    asked = len(names if channels is None else chosen)
-    return chart.finish(caption, omission(count, asked, "outputs"), _tests_left_out(observed))
-
-
-def _modes(store: StoreView, observed: xr.DataArray) -> Chart:
-    modes = store.dataset("modes")
-    frequencies = modes["frequency"].to_numpy()
-    chart = Chart(3.0)
-    panels = chart.panels(1, 3 if "mac" in modes else 2)[0].tolist()
-    # The measured frequencies come first, and the shapes after them.
-    measured = observed[:, : frequencies.shape[1]].to_numpy()
-    _compare(panels[:2], measured, frequencies, "frequency", "Hz")
-    if "mac" in modes:
-        # Mode by mode, since one without a shape has no MAC in any run.
-        band = np.column_stack([quantiles(mac) for mac in modes["mac"].to_numpy().T])
-        _intervals(panels[2], band, UPDATED, "", 3)
-        panels[2].set_ylabel("MAC with the first test")
-    numbers, places = modes["mode"].to_numpy(), np.arange(1, frequencies.shape[1] + 1)
-    for axes in panels:
-        count_along(axes, "measured mode")
-        axes.set_xlim(0.5, len(numbers) + 0.5)
-        if (numbers != places).any():
-            axes.set_xticks(thinned(places, _MOST_NAMED), thinned(numbers, _MOST_NAMED).astype(str))
+            _label_outputs(axes, names)
+    drawn = [one for _, members in shown for one in members]
     return chart.finish(
-        f"Each measured mode against the updated model's mode that it is paired with. {_NO_ERROR}",
-        _tests_left_out(observed),
+        caption, left_out(drawn, series, "outputs"), cut, _tests_left_out(most_tests)
     )
 
 
-def _tests_left_out(observed: xr.DataArray) -> str:
-    count = len(thinned(np.arange(len(observed)), _MOST_TESTS))
-    return omission(count, len(observed), "tests")
+def _columns(store: StoreView, group: str, series: list[Series]) -> Array:
+    """``(sample, series)``, with NaN where an experiment has fewer samples than another."""
+    columns = [one.read(store, group).to_numpy()[:, 0] for one in series]
+    return np.array(list(zip_longest(*columns, fillvalue=np.nan)))
+
+
+def _modes(store: StoreView, experiments: list[Series], cut: str) -> Chart:
+    """A row for the experiment of each of these series."""
+    chart, most_tests = Chart(0.5 + 2.5 * len(experiments)), 0
+    groups = [store.dataset("modes" + one.suffix) for one in experiments]
+    rows = chart.panels(len(groups), 2 + any("mac" in modes for modes in groups)).tolist()
+    for panels, one, modes in zip(rows, experiments, groups, strict=True):
+        frequencies = modes["frequency"].to_numpy()
+        # The measured frequencies come first, and the shapes after them.
+        measured = store.dataset("observed_data" + one.suffix)["outputs"][:, : modes.sizes["mode"]]
+        _compare(panels[:2], measured.to_numpy(), frequencies, "frequency", "Hz")
+        one.name_panel(panels[0], store, "observed_data")
+        most_tests = max(most_tests, len(measured))
+        if "mac" in modes:
+            _intervals(panels[2], quantiles(modes["mac"].to_numpy()), UPDATED, "", 3)
+            panels[2].set_ylabel("MAC with the first test")
+        elif len(panels) > 2:
+            panels.pop().remove()
+        numbers, places = modes["mode"].to_numpy(), np.arange(1, frequencies.shape[1] + 1)
+        for axes in panels:
+            count_along(axes, "measured mode")
+            axes.set_xlim(0.5, len(numbers) + 0.5)
+            if (numbers != places).any():
+                labels = thinned(numbers, _MOST_NAMED).astype(str)
+                axes.set_xticks(thinned(places, _MOST_NAMED), labels)
+    return chart.finish(
+        f"Each measured mode against the updated model's mode that it is paired with. {_NO_ERROR}",
+        cut,
+        _tests_left_out(most_tests),
+    )
+
+
+def _tests_left_out(tests: int) -> str:
+    return omission(len(thinned(np.arange(tests), _MOST_TESTS)), tests, "tests")
 
 
 def _compare(panels: list[Axes], observed: Array, updated: Array, name: str, units: str) -> None:

@@ -118,7 +118,7 @@ def pairs(store: StoreView, *, quantities: Names = None) -> Chart:
     names = [names[index] for index in chosen]
     draws = _draws(store, names)
     chart, panels = triangle(
-        [label(name, store.units_of(name), 22) for name in names],
+        [label(name, store.units_of(name), 18) for name in names],
         [_limits(store, name, values) for name, values in zip(names, draws, strict=True)],
         diagonal=True,
     )

@@ -17,10 +17,19 @@ from stochupd.report.chart import (
     pick,
     quantiles,
     thinned,
+    time_label,
 )
 from stochupd.report.colours import OBSERVED, PRIOR, UPDATED
-from stochupd.report.envelopes import MOST_CHANNELS, Envelope, close_up, envelope, whole_and_close
+from stochupd.report.envelopes import (
+    MOST_CHANNELS,
+    MOST_HISTORIES,
+    Envelope,
+    close_up,
+    envelope,
+    whole_and_close,
+)
 from stochupd.report.figures import figure
+from stochupd.report.series import Series, first_of, named, series_in
 
 _MOST_SAMPLES = 200
 #: Fewer observed signals than this are drawn one by one, and not as a band.
@@ -28,37 +37,40 @@ _FEWEST_FOR_BAND = 8
 _LOOP_POINTS = 50_000
 
 
+def _histories(store: StoreView) -> list[Series]:
+    series = series_in(store, "observed_data", beside="posterior_predictive")
+    return [one for one in series if one.points > 1]
+
+
 @figure(
     "Observed and updated signals",
     order=80,
-    when=lambda store: store.has_updated_outputs and store.has_signals,
+    when=lambda store: store.has_updated_outputs and bool(_histories(store)),
 )
-def signals(store: StoreView, *, channels: Names = None) -> Chart:
+def signals(store: StoreView, *, experiments: Names = None, channels: Names = None) -> Chart:
     """Observed signals against the band of the updated model's."""
     store.require("posterior_predictive", "a finished run whose outputs are signals")
-    if not store.has_signals:
+    if not (series := _histories(store)):
         raise InputError(f"the outputs of {store.path.name} are scalars. Use figures.outputs.")
-    observed = store.dataset("observed_data")
-    names, units = texts(observed["channel"]), texts(observed["units"])
-    chosen, cut = pick(names, channels, MOST_CHANNELS, "channels")
-    chart, panels = whole_and_close(len(chosen))
-    for (whole, close), index in zip(panels, chosen, strict=True):
-        draw_signals(whole, close, store, names[index])
-        whole.set_ylabel(label(names[index], units[index], 22))
+    most = MOST_CHANNELS if series[0].suffix == series[-1].suffix else MOST_HISTORIES
+    shown, cut = first_of(named(series, experiments, channels), most, experiments, channels)
+    observed = [one.read(store, "observed_data") for one in shown]
+    chart, panels = whole_and_close([tests["time"] for tests in observed])
+    for (whole, close), one, tests in zip(panels, shown, observed, strict=True):
+        draw_signals(whole, close, tests, one.read(store, "posterior_predictive"))
+        whole.set_ylabel(label(one.channel, one.units, 22))
+        one.name_panel(whole, store, "observed_data")
     caption = "The observed signals and those of the updated model. Right: the shaded stretch."
     if store.method != "distribution":
         caption += " The model's band holds the parameters' uncertainty but no measurement error."
-    count = observed.sizes["sample"]
+    count = max(map(len, observed))
     used = len(thinned(np.arange(count), _MOST_SAMPLES))
     thinning = f"The band is that of {used} of the {count:,} tests." if used < count else ""
     return chart.finish(caption, cut, thinning)
 
 
-def draw_signals(whole: Axes, close: Axes, store: StoreView, channel: str) -> None:
-    observed, updated = (
-        store.dataset(group)["signals"].sel(channel=channel)
-        for group in ("observed_data", "posterior_predictive")
-    )
+def draw_signals(whole: Axes, close: Axes, observed: xr.DataArray, updated: xr.DataArray) -> None:
+    """Both are ``(sample, time)``."""
     time = observed["time"].to_numpy()
     overview = _bands(whole, observed, updated, time)
     stretch = close_up(whole, updated[0], time, overview.peak_time)
@@ -71,7 +83,9 @@ def _bands(axes: Axes, observed: xr.DataArray, updated: xr.DataArray, time: np.n
     if len(observed) < _FEWEST_FOR_BAND:
         tests = envelope(observed, time)
         for test in range(len(observed)):
-            tests.line(axes, test, color=OBSERVED, linewidth=1.8, alpha=0.7, label="observed")
+            tests.line(
+                axes, test, dots=True, color=OBSERVED, linewidth=1.8, alpha=0.7, label="observed"
+            )
         model.band(axes, 0, 2, color=UPDATED, alpha=0.35, label="updated, 5–95 %", zorder=3)
         model.line(axes, 1, color=UPDATED, linewidth=0.7, label="updated, median")
         return model
@@ -96,7 +110,8 @@ def windows(store: StoreView, *, channels: Names = None) -> Chart:
     names, units = texts(features["channel"]), texts(features["units"])
     chosen, cut = pick(names, channels, MOST_CHANNELS, "channels")
     starts = features["start"].to_numpy()
-    last = store.dataset("observed_data")["time"].to_numpy()[-1]
+    time = store.dataset("observed_data")["time"]
+    last = time.to_numpy()[-1]
     edges = np.append(starts, 2 * starts[-1] - starts[-2] if len(starts) > 1 else last)
     chart = Chart(0.9 + 1.9 * (len(chosen) + 1))
     *panels, apart = chart.panels(len(chosen) + 1, 1, sharex=True)[:, 0]
@@ -115,7 +130,7 @@ def windows(store: StoreView, *, channels: Names = None) -> Chart:
         distances = features[key].to_numpy()
         distances = np.where(np.isfinite(distances), distances, np.nan)
         apart.plot((edges[:-1] + edges[1:]) / 2, distances, "o-", color=colour, markersize=3)
-    apart.set(xlabel="time [s]", ylabel="Bhattacharyya\ndistance", ylim=(0, None))
+    apart.set(xlabel=time_label(time), ylabel="Bhattacharyya\ndistance", ylim=(0, None))
     apart.set_xlim(edges[0], edges[-1])
     return chart.finish(
         "The calibration compares the signals' root mean square in these windows, and the bands "
