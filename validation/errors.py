@@ -17,6 +17,7 @@ from validation.common import finished, print_table, real_data
 TIMES = 0.02 * np.arange(300)
 TRUTH = {"amplitude": 1.0, "frequency": 1.2, "damping": 0.04}
 RANGES = {"amplitude": [0.2, 3], "frequency": [1.0, 1.4], "damping": [0.005, 0.15]}
+_WHITE = {"correlation": "none", "tails": "normal"}
 
 
 def ring_down(amplitude: np.ndarray, frequency: np.ndarray, damping: np.ndarray) -> dict[str, Any]:
@@ -65,16 +66,19 @@ def coverage(sets: int = 100) -> None:
     clean, rows = ring_down(*truth[:, None])["u"][0], []
     for number, (name, errors) in enumerate(ERRORS.items()):
         data = [clean + 0.05 * errors(np.random.default_rng([number, i])) for i in range(sets)]
-        white = {"correlation": "none", "tails": "normal"}
         found = [_intervals(values, seed, {}) for seed, values in enumerate(data)]
-        chosen = np.array([bounds for bounds, _ in found])
-        plain = np.array([_intervals(values, seed, white)[0] for seed, values in enumerate(data)])
-        covered = [((one[:, 0] < truth) & (truth < one[:, 1])).mean(0) for one in (chosen, plain)]
-        widths = np.diff(chosen, axis=1).mean(0) / np.diff(plain, axis=1).mean(0)
-        other = sum(words != "none and normal" for _, words in found)
-        rows.append([name, *(np.round(100 * one) for one in covered), widths[0].round(2), other])
+        bounds = np.array([one for one, _ in found])
+        covered = ((bounds[:, 0] < truth) & (truth < bounds[:, 1])).mean(axis=0)
+        doubted = [seed for seed, (_, words) in enumerate(found) if words != "none and normal"]
+        widening = ""
+        if name == "white":  # Where the residuals do not object, both runs are the same.
+            plain = bounds.copy()
+            for seed in doubted:
+                plain[seed] = _intervals(data[seed], seed, _WHITE)[0]
+            widening = f"{(np.diff(bounds, axis=1) / np.diff(plain, axis=1)).mean() - 1:.1%}"
+        rows.append([name, ", ".join(f"{one:.0%}" for one in covered), len(doubted), widening])
         print(rows[-1], flush=True)
-    columns = ["errors", "covered, %", "if taken as white, %", "ratio of widths", "not white"]
+    columns = ["errors", "cover the truth", "not taken as white", "wider than if stated white"]
     print_table(f"90 % intervals of {', '.join(TRUTH)}, {sets} synthetic data sets", columns, rows)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import stochupd
 from validation.common import print_table
-from validation.sampler_targets import PROBLEMS, Problem
+from validation.sampler_targets import NARROW_MODES, PROBLEMS, Problem
 
 
 def row(name: str, problem: Problem, seeds: int, preset: str) -> list[object]:
@@ -35,6 +35,20 @@ def row(name: str, problem: Problem, seeds: int, preset: str) -> list[object]:
     ]
 
 
+def narrow_cell(family: str, dimension: int, seeds: int) -> str:
+    """The runs with ln Z within 0.05, their worst error in a mode's weight, and the mean cost."""
+    weight_errors, evaluations = [], []
+    for seed in range(1, seeds + 1):
+        mixture = NARROW_MODES[family](dimension, seed=seed)
+        problem = mixture.problem()
+        fit = stochupd.tmcmc(problem.log_likelihood, problem.priors, seed=seed)
+        evaluations.append(fit.evaluations)
+        if abs(fit.log_evidence - problem.log_evidence) < 0.05:
+            weight_errors.append(np.abs(mixture.shares(fit.samples) - mixture.weights).max())
+    worst = f"{max(weight_errors):.2f}" if weight_errors else "–"
+    return f"{len(weight_errors)}; {worst}; {np.mean(evaluations) / 1000:.0f}"
+
+
 def main(seeds: int = 20) -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     columns = ["target", "ln Z", "bias", "RMS error", "stated", "stated / real"]
@@ -42,6 +56,12 @@ def main(seeds: int = 20) -> None:
     for preset in ("adaptive", "ching_chen"):
         rows = [row(name, make(), seeds, preset) for name, make in PROBLEMS.items()]
         print_table(f"Preset {preset}, {seeds} seeds", columns, rows)
+    dimensions = (2, 4, 6, 8, 10)
+    print_table(
+        f"Narrow modes: right runs of {seeds}; worst error of a weight; thousands of evaluations",
+        ["modes", *(f"{dimension}-D" for dimension in dimensions)],
+        [[name, *(narrow_cell(name, d, seeds) for d in dimensions)] for name in NARROW_MODES],
+    )
 
 
 if __name__ == "__main__":

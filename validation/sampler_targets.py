@@ -1,11 +1,12 @@
 """Posteriors whose evidence is known, in closed form or by quadrature."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln, logsumexp, softmax
 
 from stochupd.core.arrays import Array
 
@@ -109,4 +110,68 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "curved, 4-D": curved,
     "two modes 1:9, 6-D": two_modes,
     "mostly infeasible, 5-D": mostly_infeasible,
+}
+
+
+class Mixture(NamedTuple):
+    """Normal densities under U(−5, 5), with ``weights`` ``(k,)`` and ``means`` ``(k, d)``."""
+
+    weights: Array
+    means: Array
+    covariances: Array
+
+    def parts(self, x: Array) -> Array:
+        """ln(weight × density) of each mode, ``(k, n)``."""
+        modes = zip(*self, strict=True)
+        return np.array([np.log(w) + normal_log_density(*normal)(x) for w, *normal in modes])
+
+    def shares(self, x: Array) -> Array:
+        """Each mode's share of the draws ``x``."""
+        return softmax(self.parts(x), axis=0).mean(axis=1)
+
+    def problem(self) -> Problem:
+        dimension = self.means.shape[1]
+        return Problem(
+            lambda x: np.logaddexp.reduce(self.parts(x)),
+            box(dimension, -5, 5),
+            -dimension * np.log(10),
+        )
+
+
+def narrow_modes(
+    dimension: int,
+    weights: tuple[float, ...] = (0.8, 0.2),
+    ratio: float = 2,
+    *,
+    at: float | None = None,
+    stretch: float = 1,
+    seed: int = 0,
+) -> Mixture:
+    """A mode with the deviation 0.3, and others that are ``ratio`` times narrower.
+
+    Two lie ``at`` plus and minus that number in every coordinate; otherwise ``seed`` scatters them
+    over (−3, 3). Each has random axes of its own, the longest ``stretch`` times the shortest.
+    """
+    rng = np.random.default_rng([seed, dimension])
+    means = rng.uniform(-3, 3, (len(weights), dimension))
+    if at is not None:
+        means = np.outer([at, -at], np.ones(dimension))
+    variances = 0.3**2 * np.geomspace(1 / stretch, stretch, dimension)
+    rotations = [stats.ortho_group.rvs(dimension, random_state=rng) for _ in weights]
+    covariances = np.array([axes * variances @ axes.T for axes in rotations])
+    covariances[1:] /= ratio**2
+    return Mixture(np.array(weights), means, covariances)
+
+
+#: Each family's target for a dimension and a seed.
+NARROW_MODES: dict[str, Callable[..., Mixture]] = {
+    "8:2 at ±2": partial(narrow_modes, at=2),
+    "8:2 at ±1": partial(narrow_modes, at=1),
+    "9:1, scattered": partial(narrow_modes, weights=(0.9, 0.1)),
+    "5:5, scattered, axes 1:5": partial(narrow_modes, weights=(0.5, 0.5), stretch=5),
+    "5:3:2, scattered": partial(narrow_modes, weights=(0.5, 0.3, 0.2)),
+    "8:2 at ±2, ratio 3": partial(narrow_modes, at=2, ratio=3),
+    "8:2, scattered, ratio 3": partial(narrow_modes, ratio=3),
+    "8:2 at ±2, ratio 4": partial(narrow_modes, at=2, ratio=4),
+    "8:2, scattered, ratio 4": partial(narrow_modes, ratio=4),
 }

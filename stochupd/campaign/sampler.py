@@ -27,7 +27,7 @@ class SamplerTable(Table):
     max_moves: int | None = Field(None, ge=1, le=MAX_MOVES)
     """The most moves in a stage, where their number is not fixed. Default: 40."""
     refine_evidence: bool | None = None
-    """Whether bridge sampling refines the evidence. Default: true."""
+    """Whether bridge sampling and a search for lost modes refine the result. Default: true."""
     max_evaluations: PositiveInt | None = None
     """Stop, resumably, rather than evaluate a posterior's likelihood more often than this."""
     max_seconds: PositiveFloat | None = None

@@ -17,7 +17,7 @@ _REFERENCE_DRAWS = 2048
 
 
 def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterator[str]:
-    """Poor mixing, too few particles (in all, feasible or distinct), NaN, and a lost mode."""
+    """Poor mixing, too few particles (in all, feasible or distinct), NaN, and lost modes."""
     more_moves = "Raise max_moves" if settings.moves is None else "Raise moves or leave it out"
     if settings.preset == "ching_chen":
         more_moves = "Use the preset 'adaptive'"
@@ -52,6 +52,17 @@ def chain_warnings(chains: Sequence[Chain], settings: SamplerSettings) -> Iterat
         yield (
             f"The log-likelihood was NaN in {undefined:,} of {evaluations:,} evaluations, which "
             "count as zero likelihood."
+        )
+    if any(chain.state.unweighed_modes for chain in arrived):
+        yield (
+            "A search found a mode that the stages had lost, but it is too far from Gaussian to "
+            "be weighed well, so its share of the posterior may be wrong and the evidence off by "
+            "more than its error. Use more particles, or several chains."
+        )
+    if any(chain.state.search_cut_short for chain in arrived):
+        yield (
+            "The budget ended during the search for narrow modes, so one may be missing. For the "
+            "whole search, run again into a new store with a quarter more evaluations."
         )
     for chain in arrived:
         first, last = chain.arrival or chain.state, chain.state

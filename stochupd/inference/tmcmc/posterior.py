@@ -18,7 +18,7 @@ from stochupd.inference.tmcmc.diagnostics import (
     disagreement_warnings,
 )
 from stochupd.inference.tmcmc.settings import SamplerSettings
-from stochupd.inference.tmcmc.target import LogLikelihood, Target
+from stochupd.inference.tmcmc.target import BudgetSpent, LogLikelihood, Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +51,6 @@ class Posterior:
         return self.samples.swapaxes(0, 1).reshape(-1, self.samples.shape[2])
 
 
-class _BudgetSpent(Exception):
-    """Carries the name of the setting that ended the run."""
-
-
 class _Budget:
     """Ends a run without changing any stage, so that it resumes to the same result.
 
@@ -72,14 +68,14 @@ class _Budget:
 
     def log_likelihood(self, values: Array) -> Array:
         if self.evaluations + len(values) > self._most_evaluations:
-            raise _BudgetSpent("max_evaluations")
+            raise BudgetSpent("max_evaluations")
         self.evaluations += len(values)
         return self._log_likelihood(values)
 
     def step(self, chain: int, name: str, compute: Callable[[], Arrays]) -> Arrays:
         def in_time() -> Arrays:
             if self.evaluations and time.monotonic() > self._deadline:
-                raise _BudgetSpent("max_seconds")
+                raise BudgetSpent("max_seconds")
             return compute()
 
         return self._step(f"chain {chain}, {name}", in_time)
@@ -120,7 +116,7 @@ def sample(
                     "no posterior and no evidence. The likelihood may be unbounded or random."
                 )
                 break
-    except _BudgetSpent as spent:
+    except BudgetSpent as spent:
         if not chains:
             raise InputError(
                 f"{settings.evaluations_from or 'max_evaluations'} was used up by "

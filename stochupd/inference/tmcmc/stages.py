@@ -58,7 +58,7 @@ def first_stage(
         )
     share = feasible / draws
     state = State(
-        particles=Particles(*map(np.concatenate, zip(*batches, strict=True))),
+        particles=Particles.joined(batches),
         stage=0,
         beta=0.0,
         log_normaliser=float(np.log(share)),

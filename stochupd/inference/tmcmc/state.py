@@ -10,7 +10,10 @@ from stochupd.inference.tmcmc.target import Particles
 
 #: The released names of the fields of ``Particles``, ``State`` and ``StageReport``, in order.
 _PARTICLES = ("points", "log_prior", "log_likelihood")
-_STATE = ("stage", "beta", "log_normaliser", "variance", "correlation", "rates", "cost")
+_STATE = (
+    *("stage", "beta", "log_normaliser", "variance"),
+    *("correlation", "rates", "cost", "unweighed_modes", "search_cut_short"),
+)
 STAGE_COLUMNS = (
     *("number", "beta", "effective_size", "moves", "acceptance"),
     *("correlation", "distinct", "evaluations", "log_normaliser"),
@@ -34,6 +37,9 @@ class State:
     rates: Array
     #: The evaluations so far, and how many of them gave NaN.
     cost: Indices
+    #: How many modes the search has put back with a weight that is in doubt.
+    unweighed_modes: int = 0
+    search_cut_short: bool = False
 
 
 class StageReport(NamedTuple):
@@ -58,5 +64,6 @@ def to_arrays(state: State, report: StageReport) -> Arrays:
 
 
 def from_arrays(arrays: Arrays) -> tuple[State, StageReport]:
+    arrays = dict.fromkeys(_STATE[-2:], np.array(0)) | arrays  # The first release did not search.
     state = State(Particles(*unpacked(arrays, _PARTICLES)), *unpacked(arrays, _STATE))
     return state, StageReport(*unpacked(arrays, _REPORT))

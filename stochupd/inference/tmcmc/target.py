@@ -15,12 +15,20 @@ from stochupd.distributions.priors import Prior
 LogLikelihood = Callable[[Array], Array]
 
 
+class BudgetSpent(Exception):
+    """Carries the name of the setting that leaves no room for more evaluations."""
+
+
 class Particles(NamedTuple):
     """The parameters ``points`` ``(n, d)``, and their two log densities ``(n,)``."""
 
     points: Array
     log_prior: Array
     log_likelihood: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Particles"]) -> "Particles":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, rows: Indices | Mask) -> "Particles":
         return Particles(*(field[rows] for field in self))

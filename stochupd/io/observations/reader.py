@@ -111,6 +111,10 @@ class ObservationReader:
         self._survey(table)
         positions = self._match(self.without_inputs(test))
         values = self._take(table, positions).T
+        if np.isnan(values).all():
+            raise InputError(
+                f"{table.path}: every value of {listing(self.outputs.channels)} is missing."
+            )
         if self.outputs.are_signals and self.outputs.points != rows:
             raise InputError(
                 f"{table.path} has {rows:,} rows of inputs, but the model returned "
