@@ -121,13 +121,12 @@ def _vectors(folder: Path, *names: str) -> list[np.ndarray]:
 def _records() -> Iterator[tuple[str, Callable[..., list[object]], list[int]]]:
     """Each record's name, its trial, and the lengths to calibrate on."""
     if folder := real_data("measured/column"):
-        ranges = {"crack": [0.05, 0.8], "Mp": [100, 500], "Mc": [100, 600]}
+        ranges = measured_models.COLUMN_RANGES
         data = _vectors(folder, "experimentDisp.csv", "experimentForce.csv")
         trial = partial(_held_out, measured_models.column, ranges, *data, name="displacement")
         yield "column", trial, [274, 400]
     if folder := real_data("measured/coupons/27_C66"):
-        ranges = {"fy": [300, 700], "E": [15e4, 26e4], "b": [0, 0.05], "cR1": [0.5, 0.98]}
-        ranges |= {"cR2": [0.01, 0.3], "a1": [0, 0.1], "a3": [0, 0.1]}
+        ranges = measured_models.COUPON_RANGES
         data = _vectors(folder, "input_data.txt", "output_data.txt")
         trial = partial(_held_out, measured_models.coupon, ranges, *data, name="strain")
         yield "coupon 27_C66", trial, [len(data[0]) // 2, 3 * len(data[0]) // 4]

@@ -8,6 +8,9 @@ from numba import njit
 _HEIGHT, _AXIAL_LOAD, _RIGIDITY = 1.6, 744.0, 3e7 * 0.4**4 / 12
 _MASS, _FRICTION_STEP = 3.0799, 1 / 250
 SILVERBOX_STEP = 1 / 610.35
+COLUMN_RANGES = {"crack": [0.05, 0.8], "Mp": [100, 500], "Mc": [100, 600]}
+COUPON_RANGES = {"fy": [300, 700], "E": [15e4, 26e4], "b": [0, 0.05], "cR1": [0.5, 0.98]}
+COUPON_RANGES |= {"cR2": [0.01, 0.3], "a1": [0, 0.1], "a3": [0, 0.1]}
 
 
 @njit(cache=True)

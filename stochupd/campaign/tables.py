@@ -59,6 +59,15 @@ class CampaignTables(Table):
     def study(self) -> Study:
         """Read the files, and check the tables against each other and against the model."""
 
+    @property
+    def run_budget(self) -> float | None:
+        """The most runs of the model, if its trial runs count among them and are kept."""
+        return None
+
+    def goes_on(self, stored: Mapping[str, Any]) -> bool:
+        """Whether to continue a complete store with the root attributes ``stored``."""
+        return False
+
     def other_inputs(self) -> list[Path]:
         """Files that the result depends on, besides those that keys name."""
         return self.model.other_inputs()

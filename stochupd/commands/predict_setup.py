@@ -134,6 +134,8 @@ def _stored_tables(store: Path, attributes: Mapping[str, Any]) -> CampaignTables
 
 def _as_changes(input: Any, model: Simulator) -> dict[str, Any]:
     """The argument ``input`` as a new excitation or, for a model that has them, as new inputs."""
+    if isinstance(input, Mapping) and input.keys() == {"file"}:
+        input = input["file"]
     is_file = isinstance(input, str | os.PathLike)
     if not (is_file or input is None or isinstance(input, Mapping)):
         raise InputError('input is a file, or a dictionary such as {"values": x, "dt": 0.01}.')

@@ -16,11 +16,13 @@ from stochupd import __version__
 from stochupd.campaign.identity import describe
 from stochupd.commands.campaign import Campaign, source_of, tables_of
 from stochupd.commands.result import Result
+from stochupd.commands.trials import keep_trials, trial_log
 from stochupd.core.errors import InputError, RunError
 from stochupd.execution.slurm.record import require_no_job
 from stochupd.execution.start import start_executor
 from stochupd.io.store.reader import read_attributes
 from stochupd.io.store.writer import StoreWriter, create_store, is_unused, writing
+from stochupd.models.adapters.trials import TrialLog, recording
 from stochupd.models.tally import Failure
 from stochupd.runtime.context import Context, Progress
 from stochupd.runtime.estimates import posterior_estimates
@@ -36,9 +38,10 @@ def default_store(campaign: str | os.PathLike[str]) -> Path:
     return Path(campaign).with_suffix(".zarr")
 
 
-def build_study(campaign: Campaign) -> Study:
+def build_study(campaign: Campaign, trials: TrialLog | None = None) -> Study:
     try:
-        study = tables_of(campaign).study()
+        with recording(trials or trial_log(tables_of(campaign))):
+            study = tables_of(campaign).study()
         for contradiction in study.contradictions:
             raise InputError(contradiction)
         return study
@@ -77,17 +80,19 @@ def run_campaign(
     if not is_unused(out):
         attributes = read_attributes(out)
         identity.require_same(attributes["identity"], out)
-        if attributes["status"] == "complete":
+        if attributes["status"] == "complete" and not tables.goes_on(attributes):
             return Result(out, campaign)
     require_no_job(out)
     # One thread, as on the workers: sums then round the same way wherever they run.
     with threadpool_limits(1):
-        study = build_study(campaign)
+        trials = trial_log(tables, out)
+        study = build_study(campaign, trials)
         if is_unused(out):
             create_store(out, {"status": "running", **description})
         with writing(out) as store:
             identity.require_same(store.attributes["identity"], out)
             _require_same_likelihood(store, study)
+            keep_trials(trials, store)
             store.update(
                 status="running",
                 summary={},
@@ -103,6 +108,7 @@ def run_campaign(
                     max_failed=tables.model.share_that_may_fail(study.model),
                     observer=observer,
                 )
+                context.tally.runs += trials.runs if trials else 0
                 _carry_out(study, context)
     return Result(out, campaign)
 

@@ -9,6 +9,7 @@ from typing import Any
 from stochupd.campaign.identity import describe
 from stochupd.commands.campaign import Campaign, tables_of
 from stochupd.commands.run import build_study
+from stochupd.commands.trials import keep_trials, trial_log
 from stochupd.core.errors import InputError
 from stochupd.execution.settings import ClusterTable
 from stochupd.execution.slurm.commands import call, require_profile, require_slurm, sbatch
@@ -16,6 +17,7 @@ from stochupd.execution.slurm.record import JobRecord, driver_log, job_folder, r
 from stochupd.execution.slurm.script import driver_name, driver_script, trial_script
 from stochupd.io.store.reader import read_attributes
 from stochupd.io.store.writer import create_store, is_unused, writing
+from stochupd.models.adapters.trials import TrialLog
 
 _ON_SLURM = "cluster.kind=slurm"
 
@@ -29,6 +31,7 @@ class Submission:
     script: str
     attributes: dict[str, Any]
     is_complete: bool
+    trials: TrialLog | None
 
 
 def prepare_submission(
@@ -52,13 +55,14 @@ def prepare_submission(
     if not is_unused(out):
         stored = read_attributes(out)
         identity.require_same(stored["identity"], out)
-        is_complete = stored["status"] == "complete"
+        is_complete = stored["status"] == "complete" and not tables.goes_on(stored)
+    trials = trial_log(tables, out)
     if not is_complete:
-        build_study(campaign)
+        build_study(campaign, trials)
     arguments = ["run", str(file.resolve()), "--out", str(out.resolve())]
     arguments += [f"--set={override}" for override in overrides]
     script = driver_script(cluster, driver_name(out), driver_log(job_folder(out)), arguments)
-    return Submission(out, cluster, script, attributes, is_complete)
+    return Submission(out, cluster, script, attributes, is_complete, trials)
 
 
 def send(submission: Submission) -> str:
@@ -84,5 +88,6 @@ def send(submission: Submission) -> str:
             raise
         JobRecord(folder).updated(driver=job, driver_name=name, submitted=True)
         (folder / "driver.sbatch").write_text(submission.script, encoding="utf-8")
+        keep_trials(submission.trials, writer)
         writer.update(status="queued", summary={})
     return job

@@ -124,6 +124,10 @@ class StandardisedPrior:
         """The parameters' own values at ``points`` ``(..., d)``."""
         return self._transform.backward(points)
 
+    def coordinates(self, values: Array) -> Array:
+        """The points ``(n, d)`` at which the parameters have these ``values``."""
+        return self._transform.forward(values)[0]
+
     def rates(self, point: Array) -> Array:
         """The change of each parameter for a unit of its coordinate, ``(d,)``."""
         return np.exp(-self._transform.forward(self.parameters(point[None]))[1][0])

@@ -1,5 +1,6 @@
 """What every method is given: tests, each with its own input and its measurements."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -10,6 +11,10 @@ from stochupd.core.arrays import Array
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs, Simulator
 from stochupd.models.views import AtMeasuredPoints, RowByRow
+
+
+def hashed(*parts: object) -> str:
+    return f"sha256:{hashlib.sha256(repr(parts).encode()).hexdigest()}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +28,12 @@ class Loading:
     conditions: Mapping[str, float] = field(default_factory=dict)
     #: Whether the model takes single numbers, and so runs once for each point of the inputs.
     by_row: bool = False
+
+    @property
+    def fingerprint(self) -> str:
+        record = self.excitation and (self.excitation.dt, self.excitation.values.tolist())
+        inputs = {name: values.tolist() for name, values in self.inputs.items()}
+        return hashed(record, sorted(inputs.items()), sorted(self.conditions.items()))
 
     def first_run(
         self,

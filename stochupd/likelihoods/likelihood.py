@@ -1,7 +1,7 @@
 """The likelihood of a model's parameters given all experiments, and judging a fit by it."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Self
 
@@ -107,9 +107,14 @@ class Likelihood:
         return {name: quantity.value for name, quantity in self.quantities.items()}
 
     def __call__(self, rows: Array) -> Array:
-        parameters, total = rows[:, : len(self.model.parameters)], 0.0
-        for model, misfit, errors, _ in self.parts:
-            outputs, sampled = model(parameters), self.sampled_for(errors, rows)
+        parameters = rows[:, : len(self.model.parameters)]
+        return self.given(rows, (part.model(parameters) for part in self.parts))
+
+    def given(self, rows: Array, each_output: Iterable[Array]) -> Array:
+        """Its logarithm ``(n,)``, with each part's outputs at ``rows`` already known."""
+        total = 0.0
+        for (_, misfit, errors, _), outputs in zip(self.parts, each_output, strict=True):
+            sampled = self.sampled_for(errors, rows)
             deviations = errors.standard_deviations(sampled)
             with np.errstate(all="ignore"):
                 if errors.is_white_and_normal:

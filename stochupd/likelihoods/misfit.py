@@ -93,8 +93,24 @@ class Misfit(ABC):
         )
 
     def errors(self, outputs: Array) -> Array:
-        """``(n, test, channel, point)``, if the kind is ``pointwise``."""
-        raise NotImplementedError
+        """``(n, test, term, point)``, whose squares sum to ``squares``, and NaN elsewhere."""
+        raise InputError('this kind of likelihood has no errors to fit for strategy = "laplace".')
+
+    @property
+    def has_errors(self) -> Mask:
+        """Where ``errors`` has any, ``(test, term, point)``."""
+        return np.isfinite(np.atleast_3d(self.experiment.values))
+
+    def aligned(self, outputs: Array, reference: Array) -> Array:
+        """``outputs`` of the same misfit that vary smoothly, as seen from one ``reference`` run."""
+        return outputs
+
+    def of_scores(self, origin: Array, vectors: Array) -> "Misfit | None":
+        """This misfit of scores ``(n, k)``, if that is quicker than of the outputs they stand for.
+
+        Those are, flattened, ``origin`` plus the scores times ``vectors`` ``(k, output)``.
+        """
+        return None
 
     def use_covariance(self, covariance: Array) -> None:
         raise InputError('likelihood.covariance needs kind = "gaussian".')

@@ -124,6 +124,10 @@ class Simulator(ABC):
     inputs: Mapping[str, Array] = MappingProxyType({})
     #: Whether the model states the times of its outputs itself, in a column or as an input.
     states_times: bool = False
+    #: The model's runs that one row of parameters takes.
+    runs_a_row: int = 1
+    #: How long its trial run took, if it had one.
+    trial_seconds: float = 0.0
     #: Whether its first trial run stopped early, and a later one did not.
     stops_early: bool = False
     #: What the campaign says of the model, and its trial run belies. No run starts with any.
@@ -187,6 +191,11 @@ class Simulator(ABC):
     def takes_together(self, rows: int) -> bool:
         """Whether a call for so many ``rows`` at once works, if it does for a single one."""
         return True
+
+    @property
+    def trial_run(self) -> tuple[Array, Array] | None:
+        """The parameters ``(d,)`` and the outputs of a run under this loading, if one is known."""
+        return None
 
     @property
     def unwrapped(self) -> "Simulator":

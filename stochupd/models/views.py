@@ -44,6 +44,7 @@ class ModelView(Simulator):
         self.accepted, self.parameter_units = model.accepted, dict(model.parameter_units)
         self.block, self.excitation, self.inputs = model.block, model.excitation, dict(model.inputs)
         self.notes, self.warnings = model.notes, model.warnings
+        self.runs_a_row, self.trial_seconds = model.runs_a_row, model.trial_seconds
 
     @abstractmethod
     def _outputs_of(self, rows: Array) -> Array: ...
@@ -86,11 +87,20 @@ class AtMeasuredPoints(ModelView):
         return self.model.with_hysteresis()
 
     def _outputs_of(self, rows: Array) -> Array:
-        outputs = self.model(rows)[:, self._channels]
+        return self.taken_from(self.model(rows))
+
+    @property
+    def trial_run(self) -> tuple[Array, Array] | None:
+        known = self.model.trial_run
+        return known and (known[0], self.taken_from(known[1][None])[0])
+
+    def taken_from(self, outputs: Array) -> Array:
+        """These outputs from the model's own."""
+        outputs = outputs[:, self._channels]
         if self._matrix is None:
             return outputs[..., : self.outputs.points] if self.outputs.are_signals else outputs
         sampled = self._matrix @ outputs.reshape(-1, outputs.shape[2]).T
-        return sampled.T.reshape(len(rows), *self.outputs.shape)
+        return sampled.T.reshape(len(outputs), *self.outputs.shape)
 
 
 class RowByRow(ModelView):
@@ -109,6 +119,7 @@ class RowByRow(ModelView):
         others = {name: value for name, value in model.constants.items() if name not in inputs}
         self._by_inputs = model.bind([*model.parameters, *inputs], others)
         self.block = max(1, model.block // len(self._distinct))
+        self.runs_a_row = len(self._distinct)
 
     def bind(self, names: Sequence[str], constants: Mapping[str, float] | None = None) -> Self:
         return type(self)(self.model.bind(names, constants), self.inputs)

@@ -131,19 +131,24 @@ class Context:
     @contextmanager
     def within(self, prefix: str) -> Iterator[None]:
         """Start the names of steps with ``prefix``, so that code can run a second time."""
-        self._prefix = prefix
+        outer, self._prefix = self._prefix, self._prefix + prefix
         try:
             yield
         finally:
-            self._prefix = ""
+            self._prefix = outer
 
     def map(
-        self, function: Callable[[Item], Result], items: Sequence[Item], name: str
+        self,
+        function: Callable[[Item], Result],
+        items: Sequence[Item],
+        name: str,
+        *,
+        save_each: bool = False,
     ) -> list[Result]:
         """``function`` of each item, on the workers, from inside a step.
 
         Map the same ``function`` object again and again: its constants are then sent only once.
-        It returns an array or a dictionary of arrays.
+        It returns an array or a dictionary of arrays. With ``save_each``, no kill loses a result.
         """
         journal = self._journal
         if journal is None:
@@ -160,7 +165,7 @@ class Context:
         with closing(self.executor.map(function, [items[i] for i in missing], name)) as results:
             for position, done in results:
                 finished[missing[position]] = done
-                journal.add(fan_out, missing[position], done)
+                journal.add(fan_out, missing[position], done, at_once=save_each)
                 tally.add(done.tally)
                 self._fresh_runs += done.tally.runs
                 self._judge_failures()

@@ -35,9 +35,11 @@ class Journal:
                 done = Done(result.get(_BARE, result), Tally.from_json(tally), 0.0)
                 self.earlier[fan_out, item] = done
 
-    def add(self, fan_out: str, item: int, done: Done) -> None:
-        if done.seconds >= _WORTH_SAVING_SECONDS:
+    def add(self, fan_out: str, item: int, done: Done, *, at_once: bool = False) -> None:
+        if at_once or done.seconds >= _WORTH_SAVING_SECONDS:
             self._unsaved[fan_out, item] = done
+        if at_once:
+            self.save()
 
     def save_if_due(self) -> None:
         if time.monotonic() - self._saved_at >= _SAVE_EVERY_SECONDS:

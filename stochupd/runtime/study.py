@@ -27,6 +27,8 @@ class CostEstimate:
     store_bytes: int
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    #: What to do instead if these runs take too long, and the runs that this would need.
+    cheaper: tuple[str, int] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,11 +27,12 @@ def sample_posterior(
     prior: Prior,
     log_likelihood: LogLikelihood,
     settings: SamplerSettings,
-    block: int,
+    block: int | None = None,
 ) -> Posterior:
     """Sample a posterior, a step for each stage. ``name`` tells a campaign's posteriors apart.
 
     ``log_likelihood`` goes to the workers, and sees the parameters in blocks of ``block`` rows.
+    Without a block it is cheap, and stays in this process.
     """
     checked = CheckedLikelihood(log_likelihood, prior.names)
     watcher = _Watcher(context, name, settings.chains)
@@ -42,7 +43,9 @@ def sample_posterior(
     context.report(watcher.activity, stage=0, beta=0.0)
     posterior = sample(
         prior,
-        lambda values: context.map_rows(checked, values, block, f"likelihood {name}"),
+        checked
+        if block is None
+        else lambda values: context.map_rows(checked, values, block, f"likelihood {name}"),
         settings,
         context.seed,
         key=name,

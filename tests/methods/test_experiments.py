@@ -215,7 +215,8 @@ def test_a_prediction_under_a_new_history_has_both_bands(table, tmp_path):
     result = stochupd.run(one, tmp_path / "run.zarr", workers=0)
     assert_posterior(result, SLOPES[1], measured)
     np.testing.assert_allclose(result.tree["best_fit"]["inputs"][0], STRAINS[1])
-    for new in {"strain": STRAINS[0]}, table("new.csv", strain=STRAINS[0]):
+    file = table("new.csv", strain=STRAINS[0])
+    for new in {"strain": STRAINS[0]}, file, {"file": file}:
         bands = result.predict(new, levels=[0.05, 0.95], workers=0).isel(channel=0)
         spread = np.abs(SLOPES[0]) * SD / np.linalg.norm(SLOPES[1])
         for name, sd in ("parameter_quantiles", spread), ("quantiles", np.hypot(spread, SD)):

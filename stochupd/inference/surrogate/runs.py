@@ -17,7 +17,7 @@ class Runs:
 
     @property
     def worked(self) -> Mask:
-        return np.isfinite(self.values.reshape(len(self.values), -1)[:, 0])
+        return np.isfinite(self.values[(slice(None), *[0] * (self.values.ndim - 1))])
 
     def take(self, rows: Indices | Mask) -> "Runs":
         return Runs(self.inputs[rows], self.values[rows])

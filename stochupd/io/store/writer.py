@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+import zarr
 from filelock import Timeout
 
 from stochupd.core.errors import InputError, RunError
@@ -104,6 +105,22 @@ class StoreWriter:
             target = self.path / name / file.relative_to(draft)
             target.parent.mkdir(parents=True, exist_ok=True)
             file.replace(target)
+        self._list(name)
+
+    def append(self, name: str, dataset: xr.Dataset, dimension: str, first: int) -> None:
+        """Put ``dataset`` in a group, from ``first`` on along its variables' first ``dimension``.
+
+        What follows is cut off, so repeating this after a crash is harmless.
+        """
+        if not first:
+            self.remove_group(name)
+            self.write_group(name, dataset, growing=dimension)
+            return
+        for key, variable in dataset.variables.items():
+            if dimension in variable.dims:
+                array = zarr.open_array(self.path / name / str(key), mode="r+")
+                array.resize((first + len(variable), *variable.shape[1:]))
+                array[first:] = variable.to_numpy()
         self._list(name)
 
     def draft(self, name: str) -> Path:

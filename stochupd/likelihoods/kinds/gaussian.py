@@ -110,6 +110,18 @@ class GaussianMisfit(Misfit):
             logs = np.sum(each, axis=(1, 3), where=self._present)
         return logs - log_determinants - self._log_determinant / len(self.terms)
 
+    def of_scores(self, origin: Array, vectors: Array) -> Misfit | None:
+        if self._whiteners or self._mean.shape[1] < 2 * len(vectors):
+            return None
+        offsets = origin.reshape(self._mean.shape) - self._mean
+        roots = [
+            np.linalg.qr((np.vstack([own, offset]) * np.sqrt(repeats)).T, mode="r")
+            for own, offset, repeats in zip(
+                np.hsplit(vectors, len(offsets)), offsets, self._repeats, strict=True
+            )
+        ]
+        return _MisfitOfScores(self, np.array(roots).mT)
+
     def _is_general(self, correlations: Sequence[Array | None]) -> bool:
         return bool(self._whiteners) or any(shapes is not None for shapes in correlations)
 
@@ -126,3 +138,14 @@ class GaussianMisfit(Misfit):
                     errors[:, :, term], times, shapes
                 )
         return errors, log_determinants
+
+
+class _MisfitOfScores(Misfit):
+    """Each term's sum of squares from a triangular factor ``(term, k + 1, k + 1)`` of its basis."""
+
+    def __init__(self, whole: GaussianMisfit, roots: Array) -> None:
+        self.counts, self._scatter, self._roots = whole.counts, whole.scatter, roots
+
+    def squares(self, outputs: Array) -> Array:
+        errors = outputs @ self._roots[:, :-1] + self._roots[:, -1:]
+        return np.einsum("tnk,tnk->nt", errors, errors) + self._scatter

@@ -57,6 +57,13 @@ class ModalLayout:
         channels, units = self._outputs.channels, self._outputs.units
         return Outputs(tuple(channels[i] for i in columns), tuple(units[i] for i in columns))
 
+    def aligned(self, values: Array, reference: Array) -> Array:
+        """``values`` ``(n, channel)`` with shapes of unit length, signed as in ``reference``."""
+        values, shapes = values.copy(), self.split(values)[1]
+        along = np.sum(shapes * reference[self._shapes], axis=2, keepdims=True)
+        values[:, self._shapes] = np.where(along < 0, -shapes, shapes)
+        return values
+
     def split(self, values: Array) -> tuple[Array, Array]:
         """Frequencies ``(n, mode)`` and shapes ``(n, mode, sensor)`` of unit length."""
         return values[:, self._frequencies], pairing.unit_length(values[:, self._shapes])
@@ -148,6 +155,29 @@ class ModalMisfit(Misfit):
     def squares_by_test(self, outputs: Array) -> Array:
         """``(n, test, term)``: NaN for a failed run, and else 0 where nothing was measured."""
         return np.stack([squares for squares, _ in self._by_test(outputs)], axis=1)
+
+    def errors(self, outputs: Array) -> Array:
+        """A shape's are the measured one less the model's at its best scale."""
+        shapes, rows = self._layout.split(outputs)[1], np.arange(len(outputs))[:, None]
+        found = np.full((len(outputs), len(self._shapes), 2, *self._errors_shape), np.nan)
+        for test, pairs in enumerate(self.paired(outputs, range(len(self._shapes)))):
+            found[:, test, 0, :, 0] = np.square(pairs.frequencies / self._frequencies[test]) - 1
+            if self._has_shapes:
+                seen = self._shapes[test]
+                paired = pairing.unit_length(shapes[rows, pairs.partners] + 0 * seen)
+                found[:, test, 1] = seen - np.nansum(paired * seen, 2, keepdims=True) * paired
+        return found.reshape(*found.shape[:2], -1, found.shape[-1])[:, :, self._kept]
+
+    @property
+    def _errors_shape(self) -> tuple[int, int]:
+        return self._shapes.shape[1], max(self._shapes.shape[2], 1)
+
+    @property
+    def has_errors(self) -> Mask:
+        return np.isfinite(self.errors(np.ones((1, len(self.modelled.channels))))[0])
+
+    def aligned(self, outputs: Array, reference: Array) -> Array:
+        return self._layout.aligned(outputs, reference)
 
     def squares(self, outputs: Array) -> Array:
         return self._totals(outputs)[0]

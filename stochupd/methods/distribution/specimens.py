@@ -1,6 +1,5 @@
 """The experiments of a distribution campaign as one, with a test for each specimen."""
 
-import hashlib
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from stochupd.core.errors import InputError
 from stochupd.core.wording import listing
-from stochupd.likelihoods.experiment import Experiment, Loading
+from stochupd.likelihoods.experiment import Experiment, Loading, hashed
 from stochupd.methods.distribution.observing import require_scatter
 from stochupd.models.simulator import Simulator
 from stochupd.models.views import interpolation
@@ -19,7 +18,7 @@ _FEWEST_SPECIMENS = 5
 def as_specimens(experiments: list[Experiment], notes: list[str]) -> Experiment:
     """Refuses specimens that differ in their loading, since one pool of runs serves them all."""
     first = experiments[0]
-    differing = {_fingerprint(one.loading) for one in experiments}
+    differing = {one.loading.fingerprint for one in experiments}
     if (
         len(differing) > 1
         or first.loading.by_row
@@ -60,10 +59,10 @@ def as_specimens(experiments: list[Experiment], notes: list[str]) -> Experiment:
 def setting_of(specimens: Experiment, model: Simulator) -> dict[str, Any]:
     """What decides a pool's runs besides the model, where the observations have a say in it."""
     setting: dict[str, Any] = {}
-    if (loading := _fingerprint(specimens.loading)) != _fingerprint(Loading()):
+    if (loading := specimens.loading.fingerprint) != Loading().fingerprint:
         setting["the specimens' loading"] = loading
     if (outputs := specimens.outputs) != model.outputs:
-        setting["the measured points"] = _hashed(outputs.channels, outputs.time.tolist())
+        setting["the measured points"] = hashed(outputs.channels, outputs.time.tolist())
     return setting
 
 
@@ -81,13 +80,3 @@ def _on_one_grid(experiments: list[Experiment]) -> list[Experiment]:
         )
         for one, grid in zip(experiments, grids, strict=True)
     ]
-
-
-def _fingerprint(loading: Loading) -> str:
-    record = loading.excitation and (loading.excitation.dt, loading.excitation.values.tolist())
-    inputs = {name: values.tolist() for name, values in loading.inputs.items()}
-    return _hashed(record, sorted(inputs.items()), sorted(loading.conditions.items()))
-
-
-def _hashed(*parts: object) -> str:
-    return f"sha256:{hashlib.sha256(repr(parts).encode()).hexdigest()}"

@@ -21,6 +21,8 @@ from stochupd.core.errors import naming
 from stochupd.core.limits import MAX_CANDIDATES
 from stochupd.core.table import Table
 from stochupd.distributions.priors import Prior
+from stochupd.methods.parameters.strategies.plan import RunPlan
+from stochupd.methods.parameters.strategies.table import RunsTable
 from stochupd.methods.parameters.study import Candidate, ParametersStudy
 
 _TRIAL_RUNS = 19
@@ -55,6 +57,8 @@ class ParametersCampaign(CampaignTables):
     observations: StructureObservations | None = None
     likelihood: ErrorsTable = ErrorsTable()
     sampler: SamplerTable = SamplerTable()
+    simulation: RunsTable = RunsTable()
+    """For a slow model: how few runs, and how they are spent."""
     candidates: dict[str, CandidateTable] | None = Field(
         None, min_length=2, max_length=MAX_CANDIDATES
     )
@@ -64,7 +68,8 @@ class ParametersCampaign(CampaignTables):
 
     def study(self) -> ParametersStudy:
         readers, priors, models, synthetic = {}, {}, {}, None
-        for name, own in (self.candidates or {_SOLE: CandidateTable()}).items():
+        tables = self.candidates or {_SOLE: CandidateTable()}
+        for name, own in tables.items():
             with self._naming(name):
                 readers[name], priors[name] = self._reader(own)
         first, *others = readers
@@ -92,12 +97,34 @@ class ParametersCampaign(CampaignTables):
             candidates=candidates,
             errors=self.likelihood.settings(),
             settings=self.sampler.settings(),
+            plan=RunPlan.of(
+                self.simulation,
+                {
+                    name: (own.model or self.model, candidates[name].model, priors[name])
+                    for name, own in tables.items()
+                },
+                experiments,
+                synthetic,
+            ),
             contradictions=[
                 *findings.contradictions,
                 *(c for m in models.values() for c in m.contradictions),
             ],
             corrections=findings.corrections,
         )
+
+    @property
+    def run_budget(self) -> float | None:
+        simulation = self.simulation
+        return simulation.max_runs or (None if simulation.chosen == "direct" else np.inf)
+
+    def goes_on(self, stored: Mapping[str, Any]) -> bool:
+        summary, before = (
+            stored["summary"],
+            stored["campaign"].get("simulation", {}).get("max_runs"),
+        )
+        spent = max(before or 0, summary["simulator_runs"])
+        return summary.get("converged") is False and (self.simulation.max_runs or 0) > spent
 
     def other_inputs(self) -> list[Path]:
         models = [one.model for one in (self.candidates or {}).values() if one.model is not None]

@@ -1,8 +1,8 @@
 """What the residuals of a posterior's best draw call for, and what the summary says of them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,12 +20,23 @@ class BestFit:
     """The outputs of each experiment at the draw of greatest likelihood, and their residuals."""
 
     def __init__(
-        self, context: Context, name: str, likelihood: Likelihood, posterior: Posterior
+        self, context: Context, likelihood: Likelihood, row: Array, fitted: Mapping[int, Array]
     ) -> None:
-        self._context, self._likelihood, self._posterior = context, likelihood, posterior
+        """``fitted`` are the outputs at ``row`` of the parts that have an error for each value."""
+        self._context, self._likelihood, self._fitted = context, likelihood, fitted
+        self.parameters = dict(zip(likelihood.model.parameters, row.tolist(), strict=True))
+        self._parts = {
+            residuals: likelihood.parts[index]
+            for index, outputs in fitted.items()
+            if np.isfinite(outputs).all()
+            for residuals in _residuals(likelihood.parts[index], outputs)
+        }
+        self.diagnosis = Diagnosis(list(self._parts))
+
+    @classmethod
+    def of(cls, context: Context, name: str, likelihood: Likelihood, posterior: Posterior) -> Self:
         best = np.concatenate(posterior.samples)[posterior.log_likelihood.argmax()]
         row = best[None, : len(likelihood.model.parameters)]
-        self.parameters = dict(zip(likelihood.model.parameters, row[0].tolist(), strict=True))
         parts = {str(i): part for i, part in enumerate(likelihood.parts) if part.misfit.pointwise}
 
         def run() -> dict[str, Array]:
@@ -34,14 +45,7 @@ class BestFit:
             }
 
         fitted = context.step(f"{name}: best fit", run) if parts else {}
-        self._fitted = {int(key): outputs for key, outputs in fitted.items()}
-        self._parts = {
-            residuals: parts[key]
-            for key, outputs in fitted.items()
-            if np.isfinite(outputs).all()
-            for residuals in _residuals(parts[key], outputs)
-        }
-        self.diagnosis = Diagnosis(list(self._parts))
+        return cls(context, likelihood, row[0], {int(key): one for key, one in fitted.items()})
 
     def choice(self) -> ErrorSettings | None:
         """What the residuals call for where the campaign leaves it open, unless that is nothing."""
@@ -59,11 +63,12 @@ class BestFit:
         shares = self.diagnosis.shares_against(whitened.diagnosis, len(self.parameters))
         if shares is None or not all(map(self._is_open, self.diagnosis.correlated)):
             return None
-        warning = self.diagnosis.discount_warning(shares, whitened.parameters)
-        self._context.warn(warning, first=True)
         return ErrorSettings(tails="student" if self.diagnosis.outliers else None, shares=shares)
 
-    def explain(self, chosen: ErrorSettings) -> None:
+    def explain(self, chosen: ErrorSettings, whitened: "BestFit | None") -> None:
+        if chosen.shares and whitened:
+            warning = self.diagnosis.discount_warning(chosen.shares, whitened.parameters)
+            self._context.warn(warning, first=True)
         if chosen.correlation:
             self._context.note(self.diagnosis.correlation_note)
         if chosen.tails:
@@ -72,12 +77,12 @@ class BestFit:
                 'likelihood.tails = "normal" leaves them out.'
             )
 
-    def publish(self, predicted: Sequence[Array]) -> dict[str, Any]:
+    def publish(self, posterior: Posterior, predicted: Sequence[Array]) -> dict[str, Any]:
         """Write the fits and the prediction error, warn, and return the summary's ``errors``."""
         context, diagnosis, parts = self._context, self.diagnosis, self._likelihood.parts
         for index, outputs in self._fitted.items():
             write_best_fit(context, index, parts[index].misfit.experiment, outputs[0])
-        write_prediction_error(context, self._prediction_errors(predicted))
+        write_prediction_error(context, self._prediction_errors(posterior, predicted))
         correlated = any(part.errors.allows_for_correlation for part in parts)
         discounted = any(np.min(part.errors.shares) < 1 for part in parts)
         student = any(part.errors.tails for part in parts)
@@ -105,10 +110,12 @@ class BestFit:
         settings = self._parts[residuals].settings
         return settings.correlation is None and settings.covariance is None
 
-    def _prediction_errors(self, predicted: Sequence[Array]) -> dict[str, tuple[float, float]]:
+    def _prediction_errors(
+        self, posterior: Posterior, predicted: Sequence[Array]
+    ) -> dict[str, tuple[float, float]]:
         """Each channel's scale and degrees of freedom, averaged over the experiments."""
         found, parts = defaultdict(list), self._likelihood.parts
-        typical = np.median(self._posterior.draws, axis=0)
+        typical = np.median(posterior.draws, axis=0)
         for one, part in self._parts.items():
             errors, sampled = part.errors, self._likelihood.sampled_for(part.errors, typical)
             scale = errors.standard_deviations(sampled)[one.channel]

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,23 @@ import xarray as xr
 from stochupd.core.arrays import Array, stream
 from stochupd.core.errors import naming
 from stochupd.distributions.priors import Prior
-from stochupd.inference.selection import compare
-from stochupd.inference.tmcmc.posterior import Posterior
 from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.io.store.datasets import output_variable
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.likelihoods.likelihood import ErrorSettings, Likelihood
 from stochupd.likelihoods.misfit import Misfit
 from stochupd.likelihoods.prior_predictive import prior_predictive_warnings
-from stochupd.methods.parameters.judging import BestFit
+from stochupd.methods.parameters.attempts import Attempts
+from stochupd.methods.parameters.influence import describe_influence
+from stochupd.methods.parameters.strategies.plan import RunPlan
+from stochupd.methods.parameters.strategies.strategy import Answer
 from stochupd.models.simulator import Simulator
 from stochupd.runtime import prior_checks
 from stochupd.runtime.context import Context
 from stochupd.runtime.ensemble import simulate_group
 from stochupd.runtime.residuals import numbered, write_observed
 from stochupd.runtime.study import CostEstimate, Study
-from stochupd.runtime.tempering import sample_posterior, write_posterior
+from stochupd.runtime.tempering import write_posterior
 
 _PREDICTIVE_RUNS = 200
 _PREDICTIVE_BYTES = 64 << 20
@@ -36,8 +38,6 @@ _TRIAL_RUNS, _TRIAL_SECONDS = 256, 3.0
 _FEWEST_FOR_RANGE = 16
 #: The sampler's own processor time for each evaluation, with its checkpoints.
 _SAMPLER_SECONDS = 2e-5
-#: What the steps of later posteriors add to their names, once the residuals have chosen errors.
-_AGAIN, _DISCOUNTED = ", errors chosen", ", errors discounted"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +55,8 @@ class Candidate:
         """The outputs of a view of the model across the prior, as many as fit into ``seconds``."""
         rows, deadline, outputs = self.prior_rows(_TRIAL_RUNS, 0), time.monotonic() + seconds, []
         rows[0] = self.prior.medians  # A slow model may get no other run.
+        if seconds < model.unwrapped.trial_seconds and (known := model.trial_run) is not None:
+            return known[1][None]
         for start in range(0, len(rows), model.block):
             outputs.append(model(rows[start : start + model.block]))
             if time.monotonic() > deadline or len(outputs) * outputs[0].nbytes > _PREDICTIVE_BYTES:
@@ -67,11 +69,13 @@ class ParametersStudy(Study):
     candidates: Mapping[str, Candidate]
     errors: ErrorSettings
     settings: SamplerSettings
+    plan: RunPlan
 
     def __post_init__(self) -> None:
         # Building them checks them, before any work is done.
         parts = [part for one in self._likelihoods(self.experiments).values() for part in one.parts]
         self.corrections.extend(clause for part in parts for clause in part.misfit.corrections)
+        self.plan.require_enough(self.settings.particles * len(self.experiments) + self._final_runs)
 
     def estimate_cost(self) -> CostEstimate:
         runs, notes, warnings = 0, [], []
@@ -87,7 +91,8 @@ class ParametersStudy(Study):
             notes.append(
                 "If the residuals are correlated, a second posterior takes twice as long again."
             )
-        runs = (runs + 2 * self._ensemble_size) * len(self.experiments)
+        evaluations, cost = runs, sum(part.model.runs_a_row for part in likelihood.parts)
+        runs = self.plan.expected_runs((runs + 2 * self._ensemble_size) * cost)
         draws = self.settings.chains * self.settings.particles * (dimension + 1)
         kept = sum(
             3 * one.values.size + 2 * self._ensemble_size * one.values[0].size
@@ -95,30 +100,34 @@ class ParametersStudy(Study):
         )
         typical = next(iter(self.candidates.values())).prior.medians
         size = 8 * (draws + kept) + 100_000
-        return CostEstimate(typical, runs, runs * _SAMPLER_SECONDS, size, notes, warnings)
+        size += self.plan.expected_bytes
+        return CostEstimate(
+            typical, runs, evaluations * _SAMPLER_SECONDS, size, notes, warnings, self.plan.advice
+        )
 
     def run(self, context: Context) -> dict[str, Any]:
         experiments = self.observe(context)
         write_observed(context, experiments)
-        likelihoods = self._likelihoods(experiments)
-        posteriors, best, fit = self._sample(context, likelihoods, "")
-        evaluations = sum(one.evaluations for one in posteriors.values())
-        if (white := fit) is not None and (chosen := white.choice()) is not None:
-            likelihoods = self._likelihoods(experiments, chosen)
-            posteriors, best, fit = self._sample(context, likelihoods, _AGAIN)
-            evaluations += sum(one.evaluations for one in posteriors.values())
-            if fit is not None and (discounted := white.discounted(fit)) is not None:
-                chosen, likelihoods = discounted, self._likelihoods(experiments, discounted)
-                posteriors, best, fit = self._sample(context, likelihoods, _DISCOUNTED)
-                evaluations += sum(one.evaluations for one in posteriors.values())
-            white.explain(chosen)
-        for name, likelihood in likelihoods.items():
-            self._warn(context, name, likelihood, posteriors[name])
+        answers, best, fit, evaluations = Attempts(
+            context,
+            {name: one.prior for name, one in self.candidates.items()},
+            self.plan.strategies(context, self._likelihoods(experiments), self.settings),
+            partial(self._likelihoods, experiments),
+            self.plan.max_runs - self._final_runs,
+            shares_runs=self.plan.strategy != "direct",
+        ).last()
+        for name, answer in answers.items():
+            self._warn(context, name, answer)
 
+        posteriors = {name: one.posterior for name, one in answers.items()}
         models = {name: one.model for name, one in self.candidates.items()}
-        findings = prior_checks.weigh_evidence(context, posteriors, models)
-        candidate = self.candidates[best]
-        likelihood, posterior = likelihoods[best], posteriors[best]
+        findings = prior_checks.weigh_evidence(context, posteriors, models) | answers[best].findings
+        findings["converged"] = all(one.converged for one in answers.values())
+        candidate, likelihood, posterior = (
+            self.candidates[best],
+            answers[best].likelihood,
+            posteriors[best],
+        )
         names = [*candidate.prior.names, *likelihood.quantities]
         quantities = dict(zip(names, np.moveaxis(posterior.samples, 2, 0), strict=True))
         units = {**candidate.units, **{k: one.units for k, one in likelihood.quantities.items()}}
@@ -130,10 +139,15 @@ class ParametersStudy(Study):
             }
         prior = candidate.prior.extended(likelihood.priors)
         prior_checks.write_prior(context, prior, posterior.draws, units)
-        predicted = self._ensembles(context, candidate, likelihood, posterior)
+        rows = candidate.prior_rows(self._ensemble_size, context.seed)
+        with context.within(answers[best].prefix):
+            before, predicted = self._ensembles(context, rows, answers[best])
+        simulated = [(part.misfit, one) for part, one in zip(likelihood.parts, before, strict=True)]
+        draws = posterior.draws[:, : rows.shape[1]]
+        findings |= describe_influence(context, candidate.prior, draws, rows, simulated)
         context.warn(*likelihood.poor_fit(predicted))
         return findings | {
-            "errors": fit.publish(predicted),
+            "errors": fit.publish(posterior, predicted),
             "rms_errors": likelihood.rms_errors(predicted),
         }
 
@@ -145,6 +159,13 @@ class ParametersStudy(Study):
         return min(
             _PREDICTIVE_RUNS, self.settings.particles, max(_PREDICTIVE_BYTES // (8 * outputs), 10)
         )
+
+    @property
+    def _final_runs(self) -> int:
+        """What the direct strategy runs after a posterior: best fits, and the two ensembles."""
+        parts = next(iter(self._likelihoods(self.experiments).values())).parts
+        runs = (2 * self._ensemble_size + 3) * sum(part.model.runs_a_row for part in parts)
+        return runs * (self.plan.strategy == "direct")
 
     def _label(self, name: str) -> str:
         return f"{name}: " if len(self.candidates) > 1 else ""
@@ -158,56 +179,33 @@ class ParametersStudy(Study):
                 likelihoods[name] = Likelihood(candidate.model, experiments, self.errors, chosen)
         return likelihoods
 
-    def _sample(
-        self, context: Context, likelihoods: dict[str, Likelihood], attempt: str
-    ) -> tuple[dict[str, Posterior], str, BestFit | None]:
-        """Each candidate's posterior, the best candidate, and its fit if all are complete."""
-        posteriors = {}
-        for name, likelihood in likelihoods.items():
-            context.note(*likelihood.model.notes, *likelihood.notes)
-            prior = self.candidates[name].prior.extended(likelihood.priors)
-            block = min(part.model.block for part in likelihood.parts)
-            with naming(self._label(f"candidates.{name}")), prior_checks.suggesting_constraints():
-                posterior = sample_posterior(
-                    context, name + attempt, prior, likelihood, self.settings, block
-                )
-            posteriors[name] = prior_checks.with_prior_doubts(posterior, prior)
-        best = compare(posteriors)["best"]
-        if not all(posterior.complete for posterior in posteriors.values()):
-            return posteriors, best, None
-        return (
-            posteriors,
-            best,
-            BestFit(context, best + attempt, likelihoods[best], posteriors[best]),
-        )
-
-    def _warn(
-        self, context: Context, name: str, likelihood: Likelihood, posterior: Posterior
-    ) -> None:
+    def _warn(self, context: Context, name: str, answer: Answer) -> None:
+        likelihood, posterior = answer.likelihood, answer.posterior
+        context.note(*(self._label(name) + note for note in answer.notes))
         # The errors' correlation and tails have plain meanings at their bounds.
         shapes = [quantity for quantity in likelihood.quantities if not quantity.endswith("_sd")]
         at_bounds = [
             one for one in posterior.bound_warnings if not any(f" {q} " in one for q in shapes)
         ]
-        doubts = [*posterior.warnings, *at_bounds, *likelihood.too_few_data()]
+        doubts = [*answer.warnings, *posterior.warnings, *at_bounds, *likelihood.too_few_data()]
         context.warn(*(self._label(name) + doubt for doubt in doubts), *likelihood.model.warnings)
 
     def _ensembles(
-        self, context: Context, candidate: Candidate, likelihood: Likelihood, posterior: Posterior
-    ) -> list[Array]:
-        """Write each experiment's outputs under the prior and posterior, and return the latter."""
+        self, context: Context, prior_rows: Array, answer: Answer
+    ) -> tuple[list[Array], list[Array]]:
+        """Write and return each experiment's outputs under the prior, and under the posterior."""
+        likelihood, posterior = answer.likelihood, answer.posterior
+        draws = posterior.draws[: self._ensemble_size, : prior_rows.shape[1]]
         ensembles = {
-            "prior_predictive": candidate.prior_rows(self._ensemble_size, context.seed),
-            "posterior_predictive": posterior.draws[
-                : self._ensemble_size, : len(candidate.prior.names)
-            ],
+            "prior_predictive": (answer.across_prior or likelihood, prior_rows),
+            "posterior_predictive": (likelihood, draws),
         }
         context.report("simulating the ensembles")
-        predicted = []
+        before, predicted = [], []
         for index, (model, misfit, errors, _) in enumerate(likelihood.parts):
             simulated = []
-            for group, rows in ensembles.items():
-                simulate_group(context, numbered(group, index), model, rows)
+            for group, (source, rows) in ensembles.items():
+                simulate_group(context, numbered(group, index), source.parts[index].model, rows)
                 stored = context.store.read_group(numbered(group, index))
                 simulated.append(stored[output_variable(model.outputs)].to_numpy())
             # With the posterior's runs, a vague prior is not mistaken for one that misses the data.
@@ -218,8 +216,9 @@ class ParametersStudy(Study):
             context.warn(*doubts)
             for group, variables in misfit.groups(simulated[1]).items():
                 context.store.write_group(numbered(group, index), xr.Dataset(variables))
+            before.append(simulated[0])
             predicted.append(simulated[1])
-        return predicted
+        return before, predicted
 
 
 def _out_of_range(misfit: Misfit, simulated: Array) -> list[str]:

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from stochupd.models.adapters.returned import (
     conform,
     time_key,
 )
+from stochupd.models.adapters.trials import trial
 from stochupd.models.record import Record
 from stochupd.models.simulator import Columns, Outputs, Simulator, row_count
 from stochupd.models.tally import Failure
@@ -45,6 +47,8 @@ class BlackBoxSimulator(Simulator):
 
     #: The parameters of the trial run that worked.
     _trial_values: dict[str, float] | None = None
+    #: What it returned, with the excitation and the inputs that it had.
+    _trial_result: tuple[Returned, Record | None, Mapping[str, Array]]
     #: Whether each result comes with its own times.
     _returns_times = False
 
@@ -84,6 +88,16 @@ class BlackBoxSimulator(Simulator):
         first = Failure(dict(zip(self.parameters, rows[0], strict=True)), str(failures[0]))
         raise InputError(f"the model failed in {tried}. At {first}")
 
+    @property
+    def trial_run(self) -> tuple[Array, Array] | None:
+        if (values := self._trial_values) is None or not values.keys() >= set(self.parameters):
+            return None
+        returned, excitation, inputs = self._trial_result
+        same = excitation is self.excitation and inputs is self.inputs
+        if not (same and self.constants.items() <= values.items()):
+            return None
+        return np.array([values[name] for name in self.parameters]), conform(returned, self.outputs)
+
     def longest(self, trials: Array) -> Self:
         unprobed, found = copy.copy(self), [self]
         unprobed._trial_values = None
@@ -111,7 +125,8 @@ class BlackBoxSimulator(Simulator):
 
     def _learn_outputs(self, values: dict[str, float]) -> None:
         self._trial_values = None
-        returned = self.run_once(values)
+        returned, self.trial_seconds = trial(values, partial(self.run_once, values))
+        self._trial_result = returned, self.excitation, self.inputs
         outputs = self.outputs = self.naming.outputs(returned, self.excitation, self.inputs)
         self._returns_times = isinstance(returned, dict) and bool(
             time_key(returned, outputs.channels)

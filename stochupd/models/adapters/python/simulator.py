@@ -1,5 +1,6 @@
 """A user's Python function as a simulator."""
 
+import math
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ from stochupd.models.adapters.python.calls import Caller
 from stochupd.models.adapters.python.parent import LaunchSpec, file_hash, pooled_process
 from stochupd.models.adapters.python.source import Function, FunctionInFile, Signature
 from stochupd.models.adapters.returned import Naming, Returned, RunFailed
+from stochupd.models.adapters.trials import is_budgeted, trial
 from stochupd.models.record import Record
 from stochupd.models.simulator import Columns, row_count
 
@@ -61,7 +63,7 @@ class PythonSimulator(LocalSimulator):
     """Calls ``function(**parameters)``, in a child process wherever that protects the campaign."""
 
     #: How long the function took in the latest ``run_once``.
-    _trial_seconds: float
+    _function_seconds = math.inf
 
     def __init__(
         self,
@@ -128,17 +130,21 @@ class PythonSimulator(LocalSimulator):
             return True
         assert self._trial_values is not None
         columns = {name: np.full(rows, value) for name, value in self._trial_values.items()}
-        failures: dict[int, str] = {}
-        self._fill(np.empty((rows, *self.outputs.shape)), columns, failures)
-        return not failures
+
+        def failures() -> Array:
+            found: dict[int, str] = {}
+            self._fill(np.empty((rows, *self.outputs.shape)), columns, found)
+            return np.array(len(found))
+
+        return not trial({}, failures, rows)[0]
 
     def _choose_block(self) -> None:
         """Set ``block`` from the trial's run time. Rows run one by one, so no result changes."""
         assert self._trial_values is not None
-        if _QUICK_SECONDS < self._trial_seconds < _RETIMED_SECONDS:
+        if _QUICK_SECONDS < self._function_seconds < _RETIMED_SECONDS and not is_budgeted():
             with suppress(RunFailed):
                 self.run_once(self._trial_values)
-        self.block = _QUICK_BLOCK if self._trial_seconds <= _QUICK_SECONDS else 1
+        self.block = _QUICK_BLOCK if self._function_seconds <= _QUICK_SECONDS else 1
         self._block_by_timing = False
 
     def _require_excitable(self) -> None:
@@ -164,12 +170,12 @@ class PythonSimulator(LocalSimulator):
 
     def run_once(self, values: dict[str, float]) -> Returned:
         if (caller := self._local) is not None:
-            returned, self._trial_seconds = caller.trial(values, self.naming)
+            returned, self._function_seconds = caller.trial(values, self.naming)
             return returned
         with pooled_process(self._source.spec) as child:
             child.prepare(self.vectorized, self._fixed, None)
             answer = child.request("trial", values, self.naming, timeout=self.timeout)
-        returned, self._trial_seconds = answer
+        returned, self._function_seconds = answer
         return returned
 
     def simulate(self, columns: Columns, reasons: dict[int, str]) -> Array:

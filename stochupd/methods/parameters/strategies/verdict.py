@@ -1,0 +1,128 @@
+"""Whether the rounds of a surrogate have converged, and what the summary says of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochupd.inference.surrogate.radial import Form
+from stochupd.methods.parameters.strategies.pool import RunPool
+
+#: A round passes if its shifts are below this many deviations. Two in a row end the run.
+_SETTLED = 0.15
+_ROUNDS_TO_PASS = 2
+#: Errors that have not halved in so many rounds are not falling.
+_PATIENCE = 4
+
+
+class RoundCheck(NamedTuple):
+    """How well the surrogate foresaw a round's runs at draws of its own posterior."""
+
+    runs: int
+    #: The root mean square error of ln L.
+    log_error: float
+    #: How far such errors of the outputs would move a mean, in deviations.
+    shift: float
+    #: How far the round did move one.
+    moved: float
+
+
+def _passes(check: RoundCheck, parameters: int) -> bool:
+    """An error of ln L is spread over all parameters, so more of them bear a larger one."""
+    limit = 2 * _SETTLED * max(1, math.sqrt(parameters) / 2)
+    return check.log_error < limit and check.shift < 2 * _SETTLED and check.moved < _SETTLED
+
+
+def has_converged(checks: Sequence[RoundCheck], parameters: int) -> bool:
+    last = checks[-_ROUNDS_TO_PASS:]
+    return len(last) == _ROUNDS_TO_PASS and all(_passes(one, parameters) for one in last)
+
+
+def _has_stalled(checks: Sequence[RoundCheck]) -> bool:
+    shifts = [one.shift for one in checks]
+    recent, before = shifts[-_PATIENCE:], shifts[-2 * _PATIENCE : -_PATIENCE]
+    return len(before) > 1 and median(recent) > max(median(before) / 2, 2 * _SETTLED)
+
+
+def is_stuck(checks: Sequence[RoundCheck], used: float) -> bool:
+    """Whether to spend a run on finding out if the model is random."""
+    return bool(checks) and (_has_stalled(checks) or (used > 0.6 and checks[-1].shift > _SETTLED))
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    checks: Sequence[RoundCheck]
+    parameters: int
+    pool: RunPool
+    #: As in ``RoundCheck``, of the final fit.
+    shift: float
+    log_error: float
+    #: The factor by which the surrogate's error has widened the posterior.
+    widening: float
+    #: The shift by the difference between two runs at the same parameters.
+    randomness: float
+
+    @property
+    def converged(self) -> bool:
+        return has_converged(self.checks, self.parameters) and self.shift < 3 * _SETTLED
+
+    def figures(self, form: Form) -> dict[str, Any]:
+        return {
+            "points": len(self.pool),
+            "shift": _finite(self.shift),
+            "log_likelihood_error": _finite(self.log_error),
+            "widening": self.widening,
+            "form": form._asdict(),
+            "rounds": [
+                {
+                    "points": one.runs,
+                    "log_likelihood_error": _finite(one.log_error),
+                    "shift": _finite(one.shift),
+                    "moved": _finite(one.moved),
+                }
+                for one in self.checks
+            ],
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        wider = f", so the intervals were widened {self.widening:.2f} times" * (self.widening > 1)
+        return [
+            f"The posterior and the predictive groups come from a surrogate of {len(self.pool):,} "
+            f"runs. Surrogate error near the posterior: {self.log_error:.2g} in the "
+            f"log-likelihood. It could move a mean by {self.shift:.2g} deviations{wider}."
+        ]
+
+    def warnings(self, runs: int) -> list[str]:
+        """``runs`` are all that the campaign has made."""
+        if self.randomness > max(_SETTLED / 2, 0.2 * self.shift):
+            return [
+                "The model is random: two runs at the same parameters differ by enough to move a "
+                f"mean by {self.randomness:.2g} deviations. The surrogate smooths that, slowly. "
+                "Fix the model's seed, tighten its tolerances, or have it print more digits."
+            ]
+        if self.converged:
+            return []
+        opening = f"The surrogate has not converged in {runs:,} runs"
+        if _has_stalled(self.checks):
+            return [
+                f"{opening}, and its error has stopped falling. The model may jump near the "
+                "posterior (a switch, a new mesh, modes that change places), or be too rough for "
+                "so few runs. Look at the group pool, and smooth the model or raise "
+                "simulation.max_runs."
+            ]
+        # The error of a smooth fit falls about as the square of the number of runs.
+        worst = max(self.shift, *(one.shift for one in self.checks[-1:]), _SETTLED)
+        more = min(math.sqrt(worst / _SETTLED), 4) * len(self.pool) - len(self.pool) + 8
+        return [
+            f"{opening}: its error could still move a mean by {self.shift:.2g} deviations or more. "
+            f"About {math.ceil(more) * self.pool.cost:,} more runs should bring that to "
+            f"{_SETTLED}. Raise simulation.max_runs and run again: it goes on from here."
+        ]
