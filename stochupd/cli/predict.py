@@ -50,6 +50,13 @@ def predict(
         Path | None, option("FILE", "The campaign file, if its files have moved.")
     ] = None,
     workers: Workers = None,
+    surrogate: Annotated[
+        bool | None,
+        typer.Option(
+            "--surrogate/--no-surrogate",
+            help="Use the fit to the store's few runs. Default: if nothing is changed.",
+        ),
+    ] = None,
 ) -> None:
     """Push a result through its model, under a new input if given.
 
@@ -72,6 +79,7 @@ def predict(
         name=name,
         out=out,
         workers=workers,
+        surrogate=surrogate,
     )
     with progress_display() as observer:
         loaded = None if campaign is None else Campaign.load(campaign)

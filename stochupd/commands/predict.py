@@ -42,6 +42,7 @@ class Request:
     out: Path | None = None
     workers: int | None = None
     client: Any = field(default=None, repr=False)
+    surrogate: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.samples, int | np.integer) or not 2 <= self.samples <= MAX_SAMPLES:
@@ -109,7 +110,7 @@ def _compute(
     tree, tables = open_tree(store), setup.tables
     rows = setup.study.parameter_draws(tree, int(request.samples), stream(tables.seed, "predict"))
     weights = np.full(len(rows), 1 / len(rows))
-    model, rows = setup.model_for(rows)
+    model, rows = setup.model_for(rows, tree, request.surrogate)
     levels = np.unique(LEVELS if request.levels is None else request.levels)
     error = tables.prediction_error_of(tree, model.outputs)
     with (
@@ -149,7 +150,7 @@ def _compute(
         "kind": GROUP,
         "input": "" if record is None else record.description,
         "overrides": list(request.overrides),
-        "simulator_runs": len(rows),
+        "simulator_runs": context.tally.runs,
         "failed_runs": int(lost.sum()),
         "notes": [*setup.notes, *context.notes],
         "warnings": [*setup.warnings, *context.warnings],

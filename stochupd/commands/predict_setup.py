@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from pydantic import Field
 
 from stochupd.campaign.excitation import ExcitationTable, is_force
@@ -18,12 +19,14 @@ from stochupd.campaign.identity import Identity, describe, is_hash
 from stochupd.campaign.priors import constants_of
 from stochupd.campaign.tables import CampaignTables
 from stochupd.commands.campaign import Campaign, method_class, tables_of
+from stochupd.commands.trials import trial_log
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.core.table import Numbers, ParameterName, Table
 from stochupd.core.wording import listing
 from stochupd.io.observations.inputs import read_inputs
 from stochupd.io.store.reader import read_attributes
+from stochupd.models.adapters.trials import recording
 from stochupd.models.simulator import Simulator
 from stochupd.runtime.study import Study
 
@@ -47,8 +50,24 @@ class Setup:
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
 
-    def model_for(self, rows: Array) -> tuple[Simulator, Array]:
+    def model_for(
+        self, rows: Array, tree: xr.DataTree, surrogate: bool | None
+    ) -> tuple[Simulator, Array]:
         """The model to run, and those columns of the study's ``rows`` that it takes."""
+        changed = self.rebuilds_model or bool(self.changes.model_fields_set)
+        fitted = None if changed or surrogate is False else self.study.surrogate_in(tree)
+        if surrogate and fitted is None:
+            raise InputError(
+                "a surrogate knows only the calibrated model under its own input."
+                if changed
+                else 'the store has no surrogate. It comes from simulation.strategy = "surrogate".'
+            )
+        model, rows = (fitted, rows) if fitted else self._true_model(rows)
+        self.notes.extend(model.notes)
+        self.warnings.extend(model.warnings)
+        return model, rows
+
+    def _true_model(self, rows: Array) -> tuple[Simulator, Array]:
         calibrated, fixed = self.study.model.unwrapped, self.changes.parameters
         varied = [index for index, name in enumerate(calibrated.parameters) if name not in fixed]
         if not varied:
@@ -77,10 +96,7 @@ class Setup:
                 raise InputError("the model now takes another kind of excitation. Give an input.")
             with suppress(InputError):  # The new model may take none, as a modal one does.
                 model = model.excited_by(calibrated.excitation)
-        model = model.probed(rows)
-        self.notes.extend(model.notes)
-        self.warnings.extend(model.warnings)
-        return model, rows
+        return model.probed(rows), rows
 
     def _given_constants(self) -> dict[str, float]:
         """The calibrated model's constants, less its own defaults, which another may not know."""
@@ -104,7 +120,9 @@ def set_up(store: Path, campaign: Campaign | None, input: Any, overrides: Sequen
         raise InputError(f"{store}: {error}{advice}") from None
     warnings = _changed_files(attributes["identity"], identity, store, strict=campaign is not None)
     try:
-        study = chosen.study()
+        # The store's trial runs are of its candidates in turn, and of the files as they were.
+        with recording(trial_log(tables, store) if chosen is tables and not warnings else None):
+            study = chosen.study()
     except InputError as error:
         raise InputError(f"{store}: its campaign no longer works: {error}") from None
     changed, changes = _changed(chosen, _as_changes(input, study.model), overrides)

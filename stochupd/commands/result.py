@@ -67,6 +67,7 @@ class Result:
         campaign: "Campaign | str | os.PathLike[str] | None" = None,
         workers: int | None = None,
         client: Any = None,
+        surrogate: bool | None = None,
     ) -> "xr.Dataset":
         """Push the result through its model. This runs the code that the campaign names.
 
@@ -76,6 +77,7 @@ class Result:
         ``levels`` are the probabilities of the quantiles, and ``keep`` keeps the ensemble.
         The prediction becomes a new group of the store (``prediction_NAME`` with ``name``), unless
         ``out`` names a .zarr or .csv. ``campaign`` replaces the store's own, if files have moved.
+        A result from few runs uses their ``surrogate`` unless the model or its input is changed.
         """
         from stochupd.commands.campaign import Campaign
         from stochupd.commands.predict import Request, predict
@@ -84,7 +86,9 @@ class Result:
             campaign = Campaign.load(campaign)
         changes = [overrides] if isinstance(overrides, str) else list(overrides)
         place = None if out is None else Path(out)
-        request = Request(input, changes, samples, levels, keep, name, place, workers, client)
+        request = Request(
+            input, changes, samples, levels, keep, name, place, workers, client, surrogate
+        )
         prediction, _ = predict(self.path, campaign or self._campaign, request)
         self.__dict__.pop("tree", None)  # The store may have a new group.
         return prediction

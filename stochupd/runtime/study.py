@@ -74,6 +74,10 @@ class Study(ABC):
             return self.experiments
         return self.synthetic.make(context, self.experiments)
 
+    def surrogate_in(self, tree: xr.DataTree) -> Simulator | None:
+        """What can stand in for ``model`` in predictions, if the result came from few runs."""
+        return None
+
     def parameter_draws(self, tree: xr.DataTree, count: int, rng: np.random.Generator) -> Array:
         """Up to ``count`` equally probable rows of the model's parameters under the result."""
         draws = [tree["posterior"][name].to_numpy().ravel() for name in self.model.parameters]

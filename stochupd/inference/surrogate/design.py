@@ -6,6 +6,7 @@ import numpy as np
 
 from stochupd.core.arrays import Array, Indices
 from stochupd.inference.surrogate.radial import squared_distances
+from stochupd.inference.surrogate.runs import Runs
 
 
 def far_apart(
@@ -26,3 +27,11 @@ def far_apart(
             chosen.append(best)
             gaps = np.minimum(gaps, np.square(points - points[best]).sum(axis=1))
     return np.array(chosen, int)
+
+
+def nearest_runs(runs: Runs, focus: Array, metric: Callable[[Array], Array]) -> Indices:
+    """The third or so of the runs that worked and lie nearest to the draws ``focus``, in order."""
+    worked = np.flatnonzero(runs.worked)
+    gaps = squared_distances(metric(runs.inputs[worked]), metric(focus[:256])).min(axis=1)
+    count = int(np.clip(len(worked) // 3, focus.shape[1] + 5, 100))
+    return worked[np.argsort(gaps, kind="stable")[:count]]

@@ -93,10 +93,10 @@ def fit_outputs(
     worked = runs.worked
     # A twin would give a left-out run away.
     coarse = np.round(runs.inputs / (1e-7 * np.ptp(whole, axis=0) + 1e-300))
-    rows = np.flatnonzero(worked)[np.sort(np.unique(coarse[worked], axis=0, return_index=True)[1])]
-    near = near[np.isin(near, rows)]
+    _, firsts, twins = np.unique(coarse[worked], axis=0, return_index=True, return_inverse=True)
+    rows = np.flatnonzero(worked)[firsts]
     basis, scores = Basis.of(runs.values, rows, near, sizes)
-    places = np.searchsorted(rows, near)
+    places = twins.ravel()[np.cumsum(worked)[near] - 1]
     fit = best_fit(runs.inputs[rows], scores, whole, focus, places, start)
     failures = None if worked.all() else FailedRegion(fit.metric, fit.metric(runs.inputs), ~worked)
     errors = basis.outputs((scores + fit.left_out)[places]) - runs.values[near]

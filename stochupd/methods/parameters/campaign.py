@@ -142,6 +142,7 @@ class ParametersCampaign(CampaignTables):
             synthetic = observations.synthetic.model_copy(update={"parameters": truth})
             observations = observations.model_copy(update={"synthetic": synthetic})
         changes = {"model": model, "parameters": parameters, "observations": observations}
+        changes["simulation"] = RunsTable()  # Its pool may suit only another candidate.
         return self.model_copy(update=changes | prior_keys(best, self) | {"candidates": None})
 
     def _reader(self, own: CandidateTable) -> tuple[ExperimentReader, Prior]:

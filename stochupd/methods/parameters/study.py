@@ -22,6 +22,7 @@ from stochupd.likelihoods.prior_predictive import prior_predictive_warnings
 from stochupd.methods.parameters.attempts import Attempts
 from stochupd.methods.parameters.influence import describe_influence
 from stochupd.methods.parameters.strategies.plan import RunPlan
+from stochupd.methods.parameters.strategies.predicting import stored_surrogate
 from stochupd.methods.parameters.strategies.strategy import Answer
 from stochupd.models.simulator import Simulator
 from stochupd.runtime import prior_checks
@@ -150,6 +151,11 @@ class ParametersStudy(Study):
             "errors": fit.publish(posterior, predicted),
             "rms_errors": likelihood.rms_errors(predicted),
         }
+
+    def surrogate_in(self, tree: xr.DataTree) -> Simulator | None:
+        [(name, likelihood)] = self._likelihoods(self.experiments).items()
+        misfit, prior = likelihood.parts[0].misfit, self.candidates[name].prior
+        return stored_surrogate(tree, self.model, misfit, prior)
 
     @property
     def _ensemble_size(self) -> int:

@@ -9,9 +9,9 @@ import numpy as np
 from stochupd.core.arrays import Array, Indices, stream
 from stochupd.core.errors import RunError
 from stochupd.distributions.priors import Prior
-from stochupd.inference.surrogate.design import far_apart
+from stochupd.inference.surrogate.design import far_apart, nearest_runs
 from stochupd.inference.surrogate.outputs import fit_outputs
-from stochupd.inference.surrogate.radial import Form, Metric, RadialFit, squared_distances
+from stochupd.inference.surrogate.radial import Form, Metric, RadialFit
 from stochupd.inference.tmcmc.chain import Chain
 from stochupd.inference.tmcmc.posterior import sample
 from stochupd.inference.tmcmc.settings import SamplerSettings
@@ -29,8 +29,8 @@ _WHOLE_DRAWS = 1024
 _TOLERATED = 2.0
 #: Even a perfect surrogate gets some runs this far out, so that the posterior lies among its runs.
 _WIDEST_BETA = 0.3
-#: A posterior whose errors may yet be chosen otherwise leaves this share of the runs for that.
-_RESERVED = 0.45
+#: Residuals are judged once the shift is below this to the power of the share of runs that is used.
+_SCOUTED = 60.0
 #: A smaller shift than this, in deviations, is not worth a wider posterior.
 _SLIGHT_SHIFT = 0.15
 #: A twin lies this far from its run, in the prior's spreads.
@@ -131,11 +131,8 @@ class SurrogateRounds:
             )
 
     def _fit(self, task: Task, focus: Array) -> _Fit:
-        runs, worked = self.pool.runs, np.flatnonzero(self.pool.runs.worked)
-        metric = Metric(self._whole, focus, self._form.power, 1.0)
-        gaps = squared_distances(metric(runs.inputs[worked]), metric(focus[:256])).min(axis=1)
-        count = int(np.clip(len(worked) // 3, self._size + 5, 100))
-        near = worked[np.argsort(gaps, kind="stable")[:count]]
+        runs = self.pool.runs
+        near = nearest_runs(runs, focus, Metric(self._whole, focus, self._form.power, 1.0))
         try:
             surrogate, radial, errors = fit_outputs(
                 runs, self.pool.sizes, self._whole, focus, near, self._form
@@ -217,7 +214,7 @@ class SurrogateRounds:
         """Whether the residuals, once they can be told from its error, call for other errors."""
         if task.calls_for_other_errors is None or not checks:
             return False
-        settled = checks[-1].shift < 1 or (used > 1 - _RESERVED and checks[-1].shift < 5)
+        settled = checks[-1].shift < _SCOUTED**used
         return settled and task.calls_for_other_errors(fit.likelihood.plain, stages.best)
 
     def _across_prior(self, task: Task) -> Likelihood:
@@ -261,7 +258,10 @@ class SurrogateRounds:
         twin = 0.0
         if self._twin is not None and np.isfinite(self._twin).all():
             twin = accuracy.shift_by_errors(likelihood, posterior.draws, self._twin[None] / 2**0.5)
-        found = verdict.Verdict(checks, self._size, self.pool, shift, log_error, widening, twin)
+        rough = np.sqrt(np.square(fit.errors).mean() / (runs.values.var(axis=0).mean() + 1e-300))
+        found = verdict.Verdict(
+            checks, self._size, self.pool, shift, log_error, widening, twin, rough
+        )
         return Answer(
             posterior,
             likelihood.plain,

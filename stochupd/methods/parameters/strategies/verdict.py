@@ -16,6 +16,8 @@ _SETTLED = 0.15
 _ROUNDS_TO_PASS = 2
 #: Errors that have not halved in so many rounds are not falling.
 _PATIENCE = 4
+#: With so many runs for each parameter, the roughness of a smooth model is far below this.
+_AMPLE, _ROUGH = 12, 0.2
 
 
 class RoundCheck(NamedTuple):
@@ -49,7 +51,9 @@ def _has_stalled(checks: Sequence[RoundCheck]) -> bool:
 
 def is_stuck(checks: Sequence[RoundCheck], used: float) -> bool:
     """Whether to spend a run on finding out if the model is random."""
-    return bool(checks) and (_has_stalled(checks) or (used > 0.6 and checks[-1].shift > _SETTLED))
+    return len(checks) > 2 and (
+        _has_stalled(checks) or (used > 0.6 and checks[-1].shift > _SETTLED)
+    )
 
 
 def _finite(value: float) -> float | None:
@@ -68,6 +72,8 @@ class Verdict:
     widening: float
     #: The shift by the difference between two runs at the same parameters.
     randomness: float
+    #: Its error at the runs near the posterior, as a share of their own spread.
+    roughness: float
 
     @property
     def converged(self) -> bool:
@@ -111,9 +117,10 @@ class Verdict:
         if self.converged:
             return []
         opening = f"The surrogate has not converged in {runs:,} runs"
-        if _has_stalled(self.checks):
+        rough = self.roughness > _ROUGH and len(self.pool) >= _AMPLE * (self.parameters + 1)
+        if (rough and len(self.checks) > _PATIENCE) or _has_stalled(self.checks):
             return [
-                f"{opening}, and its error has stopped falling. The model may jump near the "
+                f"{opening}, and its error falls too slowly. The model may jump near the "
                 "posterior (a switch, a new mesh, modes that change places), or be too rough for "
                 "so few runs. Look at the group pool, and smooth the model or raise "
                 "simulation.max_runs."
