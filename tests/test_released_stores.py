@@ -64,9 +64,10 @@ def test_an_unfinished_store_resumes_without_repeating_a_step(name, tmp_path, mo
     judged = [step for step in computed if step.endswith("best fit")]
     assert computed == ["synthetic"] * (name == "manifold") + judged
     released = stochupd.open(unpacked(name, tmp_path))
-    runs = released.summary()["simulator_runs"] + len(computed)
+    # The hierarchical method judges each segment's fit.
+    runs = released.summary()["simulator_runs"] + released.summary().get("segments", len(computed))
     assert result.summary()["simulator_runs"] == runs
-    added = {"prior", "best_fit", "error_model"}
+    added = {"prior", "best_fit", "best_fit_2", "best_fit_3", "error_model"}
     assert set(result.tree.children) - added == set(released.tree.children) - {"prediction"}
     assert_same_answer(result, released, within=0.01)
 

@@ -1,14 +1,18 @@
-"""Hierarchical updating against Sedehi et al., hidden draws, and the measured Silverbox."""
+"""Hierarchical updating against Sedehi et al., hidden draws, and two measured records."""
 
+import sys
+
+import numba
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy import ndimage, signal, stats
+from scipy.io import loadmat
 
 import stochupd
 from stochupd.commands.campaign import tables_of
-from stochupd.core.arrays import stream
+from stochupd.core.arrays import Array, stream
 from stochupd.io.tables import read_table
-from stochupd.likelihoods.experiment import Experiment
+from stochupd.likelihoods.experiment import Experiment, Loading
 from stochupd.methods.hierarchical.descent import descend_from
 from stochupd.methods.hierarchical.estimate import approximate
 from stochupd.methods.hierarchical.objective import objective_of
@@ -29,6 +33,10 @@ SILVERBOX_DT = 0.0016384
 #: The noise of rising amplitude ends near this point, and the multisines follow.
 SILVERBOX_SPLIT = 40_600
 SILVERBOX_SEGMENT = 1000
+FRICTION_MASS, FRICTION_DT, SUBSTEPS = 3.0799, 0.004, 20
+#: The number of records with each kind of error.
+ERRORS = {"white": 40, "AR(1)": 100, "smooth + white": 100, "Student, 3": 40}
+TRUE_MEANS = {"frequency": 2.0, "damping": 0.04}
 
 
 def oscillator() -> None:
@@ -110,7 +118,7 @@ def single_fit(
     """One fit of all of ``known``: the mean and deviation of its prediction, and its error's."""
     study = tables_of(campaign).study()
     model = study.model.excited_by(Record(known[:, 0], SILVERBOX_DT))
-    whole = Experiment("whole", model.outputs, known[None, None, :, 1], model.excitation)
+    whole = Experiment("whole", model.outputs, known[None, None, :, 1], Loading(model.excitation))
     objective = objective_of(model.bind(study.unknowns.names), study.unknowns, whole)
     fit = approximate(objective, descend_from(objective, start))
     rows = stream(1, "single").multivariate_normal(fit["point"][:3], fit["covariance"], 200)
@@ -134,6 +142,7 @@ def silverbox() -> None:
         campaign = silverbox_campaign(known)
         new, measured = Record(rest[:, 0], SILVERBOX_DT), rest[:, 1]
         with finished(campaign) as result:
+            print(f"{label}: {result.summary()['warnings'][:1]}")
             start = result.tree["hyper_distribution"]["mean"].to_numpy()
             for kind, overrides in (("with", []), ("without", ["prediction_error.beta=0"])):
                 given = {"values": new.values, "dt": new.dt}
@@ -151,10 +160,132 @@ def silverbox() -> None:
     print_table("Silverbox: the share of the measured points inside the bands", columns, rows)
 
 
+@numba.njit
+def _slide(k: float, c: float, force: float, x: float, v: float, base: Array, dt: float) -> Array:
+    """m x″ + c (x′ − y′) + k (x − y) + F sign x′ = 0 in mm, with sticking."""
+    found, step = np.empty(len(base)), dt / SUBSTEPS
+    for point in range(len(base)):
+        found[point], rate = x, (base[min(point + 1, len(base) - 1)] - base[point]) / dt
+        for substep in range(SUBSTEPS):
+            y = base[point] + rate * step * (substep + 0.5)
+            v += step * (k * (y - x) + c * (rate - v)) / FRICTION_MASS
+            v = np.sign(v) * max(abs(v) - step * 1e3 * force / FRICTION_MASS, 0.0)
+            x += step * v
+    return found
+
+
+def sliding_mass(k, c, force, offset, x0, v0, excitation, dt):
+    return {"x": offset + _slide(k, c, force, x0 - offset, v0, excitation, dt)}
+
+
+def friction_campaign(values: np.ndarray, start: float) -> stochupd.Campaign:
+    ranges = {"k": [500, 3000], "c": [0, 30], "force": [0.1, 2], "offset": [-0.5, 0.5]}
+    return stochupd.Campaign(
+        method="hierarchical",
+        model={"python": sliding_mass},
+        parameters={name: {"uniform": bounds} for name, bounds in ranges.items()},
+        initial_state={"x0": {"uniform": [-3, 3]}, "v0": {"uniform": [-50, 50]}},
+        observations={
+            "values": values,
+            "excitation": 1,
+            "columns": 2,
+            "dt": FRICTION_DT,
+            "start": start,
+        },
+        segments={"duration": 1},
+    )
+
+
+def says_poor(summary: dict) -> bool:
+    return "too poor" in "".join(summary["warnings"][:1])
+
+
+def friction() -> None:
+    if (folder := real_data("measured/friction_history")) is None:
+        return
+    values = np.hstack([loadmat(folder / f"s_b_250g_{name}.mat")[name] for name in "yx"])
+    rows, means = [], []
+    for start in (0, 0.25, 0.5, 0.75):
+        with finished(friction_campaign(values, start), workers=0) as result:
+            summary = result.summary()
+        found = [summary["estimates"][f"{name}_mean"] for name in ("k", "c", "force", "offset")]
+        means.append([[one["mean"], one["sd"]] for one in found])
+        texts = [f"{mean:.4g} ± {sd:.2g}" for mean, sd in means[-1]]
+        rows.append([start, *texts, len(summary["segments_left_out"]), says_poor(summary)])
+    mean, sd = np.moveaxis(means, -1, 0)
+    title = (
+        f"Friction: the cuts move a mean by up to {(abs(mean[:, None] - mean) / sd).max():.1f} sd"
+    )
+    columns = ["first cut (s)", "k", "c", "F", "offset", "left out", "first warning: too poor"]
+    print_table(title, columns, rows)
+
+    rows, halves = [], (slice(0, 1250), slice(1250, None))
+    for label, (known, rest) in (("first -> second", halves), ("second -> first", halves[::-1])):
+        with finished(friction_campaign(values[known], 0), workers=0) as result:
+            given = {"values": values[rest, 0], "dt": FRICTION_DT}
+            levels = [0.005, 0.05, 0.95, 0.995]
+            bands = result.predict(given, samples=512, levels=levels, workers=0)
+            held = [coverage(bands, values[None, rest, 1], share)[0] for share in (0.9, 0.99)]
+            rows.append([label, *held, says_poor(result.summary())])
+    columns = ["half: calibrated -> predicted", "90 % holds", "99 % holds", "too poor"]
+    print_table("Friction: the share of the measured points inside the bands", columns, rows)
+
+
+def noisy_record(kind: str, spread: float, rng: np.random.Generator) -> np.ndarray:
+    """``(time, 2)``: 12 segments of 300 points, from an oscillator of 2 ± ``spread`` Hz."""
+    base, parts, state = rng.standard_normal(3601), [], np.zeros(2)
+    for index, omega in enumerate(2 * np.pi * rng.normal(2, spread, 12)):
+        system = ([[0, 1], [-(omega**2), -0.08 * omega]], [[0], [-1]], [[1, 0]], [[0]])
+        _, part, states = signal.lsim(system, base[300 * index :][:301], np.arange(301) / 50, state)
+        parts, state = [*parts, part[:-1]], states[-1]
+    exact, white = np.concatenate(parts), rng.standard_normal((2, 3600))
+    errors = {
+        "white": white[0],
+        "AR(1)": signal.lfilter([1], [1, -0.9], white[0]),
+        "smooth + white": ndimage.gaussian_filter1d(white[0], 5) + 0.07 * white[1],
+        "Student, 3": rng.standard_t(3, 3600),
+    }[kind]
+    return np.column_stack([base[:-1], exact + 0.05 * exact.std() * errors / errors.std()])
+
+
+def intervals() -> None:
+    """In every other record the frequency does not vary, and only the errors make the scatter."""
+    rows = []
+    for kind, sets in ERRORS.items():
+        found = []
+        for seed in range(sets):
+            values = noisy_record(kind, 0.02 * (seed % 2), stream(seed, kind))
+            campaign = stochupd.Campaign(
+                method="hierarchical",
+                model={"builtin": "oscillator", "response": {"quantity": "displacement"}},
+                parameters={
+                    "frequency": {"uniform": [1, 4], "start": 2},
+                    "damping": {"uniform": [0, 0.2]},
+                },
+                observations={"values": values, "excitation": 1, "columns": 2, "dt": 0.02},
+                segments={"count": 12},
+                searches=0,
+            )
+            with finished(campaign, workers=0) as result:
+                summary, draws = result.summary(), result.tree["posterior"]
+                ends = [np.quantile(draws[f"{name}_mean"], [0.05, 0.95]) for name in TRUE_MEANS]
+            held = [
+                low < true < high
+                for (low, high), true in zip(ends, TRUE_MEANS.values(), strict=True)
+            ]
+            inferred = summary["errors"]["correlation"] == "inferred"
+            named = any(one.startswith("Outliers") for one in summary["warnings"])
+            found.append([*held, inferred, says_poor(summary), named])
+        rows.append([kind, sets, *np.mean(found, axis=0).tolist()])
+    columns = ["errors", "records", *TRUE_MEANS, "inferred", "too poor", "outliers"]
+    print_table("The means' 90 % intervals: their coverage", columns, rows)
+
+
 def main() -> None:
-    oscillator()
-    frame()
-    silverbox()
+    """The studies that the command line names, or all."""
+    studies = {one.__name__: one for one in (oscillator, frame, silverbox, friction, intervals)}
+    for name in sys.argv[1:] or studies:
+        studies[name]()
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ _HISTORY_TRIALS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class _Test:
+class UnreadTest:
     """An experiment whose input is known, and whose measurements wait for the model's outputs."""
 
     table: ExperimentTable
@@ -111,7 +111,7 @@ class ExperimentReader:
         )
         return model.longest(self.trials) if short else model
 
-    def _read(self, model: Simulator, tests: list[_Test]) -> list[Experiment]:
+    def _read(self, model: Simulator, tests: list[UnreadTest]) -> list[Experiment]:
         return [
             self._described(replace(experiment, loading=test.loading), test.table)
             for test in tests
@@ -146,7 +146,7 @@ class ExperimentReader:
         kind = MISFITS.entries[self._kind(table)]
         return kind.measured(modelled, self._numbers(table) or self._count(table))
 
-    def _tried(self, tests: list[_Test]) -> tuple[Simulator, list[_Test]]:
+    def _tried(self, tests: list[UnreadTest]) -> tuple[Simulator, list[UnreadTest]]:
         """The model takes varying inputs as histories if it can, and otherwise row by row."""
         loading = next((t.loading for t in tests if t.loading.inputs), None)
         if loading is None:
@@ -177,14 +177,14 @@ class ExperimentReader:
                 raise InputError(str(other) if str(other) == str(error) else both) from None
         return as_history, tests
 
-    def _rows_differ(self, model: Simulator, tests: list[_Test]) -> bool:
+    def _rows_differ(self, model: Simulator, tests: list[UnreadTest]) -> bool:
         """Whether the outputs were measured in each row, and not once for the whole history."""
         before = replace(self.findings, notes=list(self.findings.notes))
         values = self._read(model, tests[:1])[0].values
         self.findings = before
         return bool(np.nanmax(np.abs(values - values[..., :1])) > 0)
 
-    def _completed(self, tests: list[_Test]) -> list[_Test]:
+    def _completed(self, tests: list[UnreadTest]) -> list[UnreadTest]:
         """What one experiment sets, all must: no run may keep another experiment's value."""
         constants = constants_of(self.parameters)
         given = [{*test.loading.inputs, *test.loading.conditions} for test in tests]
@@ -204,17 +204,17 @@ class ExperimentReader:
             for test in tests
         ]
 
-    def _tests(self, table: ExperimentTable) -> Iterator[_Test]:
+    def _tests(self, table: ExperimentTable) -> Iterator[UnreadTest]:
         constants = constants_of(self.parameters)
         loading = Loading(conditions=dict(table.conditions or {}))
         name, notes = table.name or "observations", self.findings.notes
         if table.frequencies is not None:
-            yield _Test(table, loading, partial(self._modes, table))
+            yield UnreadTest(table, loading, partial(self._modes, table))
             return
         if table.excitation is not None or table.free_vibration:
             for record in table.readers(self.unbound, notes):
                 excited = replace(loading, excitation=record.excitation)
-                yield _Test(table, excited, partial(self._record, table, record))
+                yield UnreadTest(table, excited, partial(self._record, table, record))
             return
         listed = table.listed_inputs
         for both in listed.keys() & {*constants, *loading.conditions}:
@@ -236,7 +236,7 @@ class ExperimentReader:
             )
         takes_time = bool(found) and TIME in arguments and found[0].has_times(table.dt)
         if not (found and (found[0].positions or takes_time or first is None)):
-            yield _Test(table, loading, lambda model: self._plain(table, name, model, first))
+            yield UnreadTest(table, loading, lambda model: self._plain(table, name, model, first))
             return
         self.findings.corrections.append(
             "columns that are named like its arguments reach the model"
@@ -248,7 +248,7 @@ class ExperimentReader:
                 test, name=f"{table.name} {label}" if table.name and found[1:] else label
             )
             fed = replace(loading, inputs=test.inputs(table.dt, takes_time))
-            yield _Test(table, fed, partial(self._along_inputs, table, test))
+            yield UnreadTest(table, fed, partial(self._along_inputs, table, test))
 
     def _free_arguments(self, table: ExperimentTable) -> set[str]:
         """The model's arguments that the campaign gives no value, and does not call outputs."""
@@ -303,9 +303,17 @@ class ExperimentReader:
     def _record(
         self, table: ExperimentTable, record: RecordReader, model: Simulator
     ) -> list[Experiment]:
-        experiment = record.experiment(measured_outputs(model.outputs, table.reading.chosen, None))
+        experiment = self._whole_record(table, record, model)
         covered = int(model.outputs.covers(experiment.outputs.time).sum())
         return [experiment.part(0, covered, experiment.name)]
+
+    def _whole_record(
+        self, table: ExperimentTable, record: RecordReader, model: Simulator
+    ) -> Experiment:
+        reader = self._reader(table, model, record.table)
+        # No column of a record reaches the model, so none may belie a default either.
+        replace(reader, constants=model.constants).survey(record.without_signals)
+        return record.experiment(reader.outputs, allow_missing=self.allow_missing)
 
     def _along_inputs(
         self, table: ExperimentTable, test: TestTable, model: Simulator
@@ -317,7 +325,7 @@ class ExperimentReader:
         return reader.experiments(test.name, test.table.path, [reader.without_inputs(test)])
 
 
-def _with_conditions(tests: list[_Test]) -> list[_Test]:
+def _with_conditions(tests: list[UnreadTest]) -> list[UnreadTest]:
     """``tests``, with each input that varies within none of them as a condition."""
     loadings = [test.loading for test in tests]
     varying = {name for one in loadings for name, values in one.inputs.items() if np.ptp(values)}

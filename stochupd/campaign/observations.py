@@ -1,7 +1,5 @@
 """The ``[observations]`` table of every method, and the experiments that it describes."""
 
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -85,8 +83,8 @@ class ExperimentTable(DataFileTable):
     """The units of the measurements, one for all or one for each output, to have them converted
     to the model's."""
     drop_missing: bool = False
-    """Leave out the tests or segments that have a missing value. Otherwise the methods parameters
-    and manifold use their other values, and the others refuse the file."""
+    """Leave out the tests or segments that have a missing value. Otherwise their other values
+    are used, except by method distribution, which refuses the file."""
     dt: PositiveFloat | None = None
     """The time step of measured signals in s, where the file does not state it."""
     start: float | None = None
@@ -211,6 +209,11 @@ class ExperimentTable(DataFileTable):
         """A reader for each of its records, with the excitation read."""
         if self.free_vibration and self.excitation is not None:
             raise InputError("observations: give excitation or free_vibration, not both.")
+        if self.inputs:
+            raise InputError(
+                "observations: a record's excitation cannot go with inputs. List its column among "
+                "the inputs, under the name of one of the model's arguments."
+            )
         if self.file is None:
             if self.values is None or self.values.ndim > 2:
                 raise InputError("observations: a record needs file, or values with two axes.")
@@ -249,7 +252,7 @@ class RecordTable(ExperimentTable):
     """An excitation, and the response that was measured at the same times."""
 
     drop_missing: bool | None = None  # type: ignore[assignment]
-    """Leave out the segments that have a gap, instead of refusing the record."""
+    """Leave out the segments that have a gap in their response or their excitation."""
     remove_mean: bool | None = None  # type: ignore[assignment]
     """Subtract from each signal its mean between start and end."""
 
@@ -278,14 +281,3 @@ class ObservationsTable(ExperimentTable):
     def tables(self) -> list[ExperimentTable]:
         """This table, or each of its records with the keys that it leaves out filled in."""
         return [self.model_copy(update=one.given_keys()) for one in self.records or ()] or [self]
-
-
-def record_readers(
-    tables: Sequence[ExperimentTable], model: Simulator, notes: list[str]
-) -> list[RecordReader]:
-    """A reader for each record, all with names of their own."""
-    readers = [reader for table in tables for reader in table.readers(model, notes)]
-    repeats = Counter(reader.name for reader in readers)
-    for number, reader in enumerate(readers, 1):
-        reader.name += f" ({number})" * (repeats[reader.name] > 1)
-    return readers

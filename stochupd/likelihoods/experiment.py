@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from stochupd.core.arrays import Array
+from stochupd.models.adapters.returned import TIME
 from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs, Simulator
 from stochupd.models.views import AtMeasuredPoints, RowByRow
@@ -79,6 +80,8 @@ class Experiment:
     mode_numbers: tuple[int, ...] | None = None
     #: How many of the given frequencies ``likelihood.modes`` left out.
     modes_left_out: int = 0
+    #: Whether a segment of it that lacks a value is left out.
+    drop_missing: bool = False
 
     @classmethod
     def planned(
@@ -107,22 +110,24 @@ class Experiment:
         return model if model.outputs == self.outputs else AtMeasuredPoints(model, self.outputs)
 
     def part(self, first: int, points: int, name: str) -> Self:
-        """``points`` of a history of equal steps and of its loading, from ``first`` on."""
+        """``points`` of a history and of its loading, from ``first`` on."""
         stretch, excitation = slice(first, first + points), self.excitation
         loading = replace(
             self.loading,
             excitation=excitation and Record(excitation.values[stretch], excitation.dt, name),
             inputs={key: values[stretch] for key, values in self.loading.inputs.items()},
         )
-        outputs, start = (
-            replace(self.outputs, points=points),
-            self.start + first * (self.outputs.dt or 1),
+        outputs, times = replace(self.outputs, points=points), self.outputs.time
+        if outputs.times is not None or TIME in loading.inputs:  # These stay as they were measured.
+            outputs = outputs.at(times[stretch])
+        values, start = self.values[..., stretch], self.start + float(times[first] - times[0])
+        return replace(
+            self, name=name, outputs=outputs, values=values, loading=loading, start=start
         )
-        return type(self)(name, outputs, self.values[..., stretch], loading, start, self.errors)
 
-    def cut(self, points: int) -> list[Self]:
-        """Consecutive segments of ``points`` each. What remains at the end is left out."""
+    def cut(self, points: int, first: int = 0) -> list[Self]:
+        """Consecutive segments of ``points`` each, from ``first`` on. The rest is left out."""
         return [
-            self.part(index * points, points, f"{self.name} #{index + 1}")
-            for index in range(self.points // points)
+            self.part(first + index * points, points, f"{self.name} #{index + 1}")
+            for index in range((self.points - first) // points)
         ]

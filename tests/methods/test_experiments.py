@@ -287,3 +287,10 @@ def test_an_older_unfinished_store_goes_on_only_under_its_own_likelihood(
         with pytest.raises(InputError, match=r"corrected since: .* compared at their own points"):
             stochupd.run(campaign(**tables), store, workers=0)
     assert sorted(store.rglob("*.npz")) == steps
+
+
+def test_a_record_with_its_excitation_may_have_gaps(table):
+    base, measured = np.sin(TIMES), np.where(np.arange(11) == 4, np.nan, 2 * np.sin(TIMES) + 0.1)
+    observations = {"file": table(time=TIMES, base=base, u=measured), "excitation": "base"}
+    one = campaign(lambda k, excitation, dt: {"u": 2 * k * excitation}, observations)
+    assert_likelihood(one, np.delete(2 * base, 4), np.delete(measured, 4))

@@ -83,7 +83,7 @@ class ObservationReader:
         dropped: list[str] = []
         size = count = 0
         for table in tables:
-            self._survey(table)
+            self.survey(table)
             tests = self._signals if self.outputs.are_signals else self._scalars
             for outputs, values in tests(table, count + len(dropped), dropped):
                 groups[outputs].append(values)
@@ -108,7 +108,7 @@ class ObservationReader:
         table, rows = test.table, len(test.table.values)
         if self.outputs.has_times and self.outputs.points != rows:
             return self.experiments(test.name, table.path, [self.without_inputs(test)])[0]
-        self._survey(table)
+        self.survey(table)
         positions = self._match(self.without_inputs(test))
         values = self._take(table, positions).T
         if np.isnan(values).all():
@@ -140,7 +140,8 @@ class ObservationReader:
     def _note(self, note: str) -> None:
         self.findings.notes.append(note)
 
-    def _survey(self, table: NumericTable) -> None:
+    def survey(self, table: NumericTable) -> None:
+        """Take the table's notes, and find the columns that contradict a constant."""
         self.findings.notes.extend(table.notes)
         for name, constant in self.constants.items():
             column = None if name in self.outputs.channels else table.find(name)

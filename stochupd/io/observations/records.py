@@ -43,7 +43,8 @@ class RecordReader:
         self._inputs = [] if isinstance(source, Record | int) else list(map(table.index, source))
         columns = self.options.chosen
         named = columns.values() if isinstance(columns, Mapping) else columns or ()
-        dt = read_clock(table, self.options.dt, [*self._inputs, *map(table.index, named)]).dt
+        self._named = [*self._inputs, *map(table.index, named)]
+        dt = read_clock(table, self.options.dt, self._named).dt
         if isinstance(source, Record):
             dt = self._shared_step(source, dt)
         if dt is None:
@@ -64,7 +65,7 @@ class RecordReader:
         values = self._centred(values)
         self.excitation = Record(values[:, 0] if values.shape[1] == 1 else values, dt)
 
-    def experiment(self, outputs: Outputs) -> Experiment:
+    def experiment(self, outputs: Outputs, *, allow_missing: bool = False) -> Experiment:
         """The record, with the response in the model's order and units, and NaN in any gaps."""
         table, others = self.table, self.table.values.copy()
         others[:, self._inputs] = np.nan
@@ -77,7 +78,8 @@ class RecordReader:
             )
         self._require_equal_lengths(positions)
         factors = unit_factors(table, positions, outputs, self.options.units, self.notes)
-        values = self._signals(positions) * factors
+        allow_missing = allow_missing and bool(np.isfinite(self.excitation.values).all())
+        values = self._signals(positions, allow_missing) * factors
         for index in np.flatnonzero(np.nanmax(values, 0) == np.nanmin(values, 0)):
             raise InputError(
                 f"{table.path}: dead channel: column {table.label(positions[index])} never "
@@ -87,6 +89,13 @@ class RecordReader:
         response = np.ascontiguousarray(self._centred(values).T)[None]
         measured = Outputs(outputs.channels, outputs.units, len(values), self.excitation.dt)
         return Experiment(self.name, measured, response, Loading(self.excitation), self.begins)
+
+    @property
+    def without_signals(self) -> NumericTable:
+        """The table, with the columns blank that the campaign calls excitation or response."""
+        values = self.table.values.copy()
+        values[:, self._named] = np.nan
+        return replace(self.table, values=values)
 
     def _centred(self, values: Array) -> Array:
         return values - np.nanmean(values, axis=0) if self.options.remove_mean else values
@@ -123,8 +132,8 @@ class RecordReader:
             advice = "Give end, to keep the stretch that both cover."
             raise _unequal(self.table, int(inputs.min()), int(outputs.min()), advice)
 
-    def _signals(self, positions: list[int]) -> Array:
-        """``(time, column)`` between start and end. A gap is refused, or left to be dropped."""
+    def _signals(self, positions: list[int], allow_missing: bool = False) -> Array:
+        """``(time, column)`` between start and end. A gap is refused, or stays as NaN."""
         table = self.table
         values = table.take(positions)[self._kept]
         absent = np.isnan(values)
@@ -134,7 +143,9 @@ class RecordReader:
         if positions is self._inputs:
             # A column that merely ends early is found when its length is compared.
             absent &= ~np.logical_and.accumulate(absent[::-1], axis=0)[::-1]
-        if absent.any() and not self.options.drop_missing:
+        if absent.any() and allow_missing and not self.options.drop_missing:
+            self.notes.append(f"'{self.name}' lacks {absent.sum():,} value(s). The rest are used.")
+        elif absent.any() and not self.options.drop_missing:
             row, index = np.argwhere(absent)[0]
             raise InputError(
                 f"{table.path}, {table.place(self._kept.start + row)}: a gap in column "

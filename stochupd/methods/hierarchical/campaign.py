@@ -1,34 +1,41 @@
 """``method = "hierarchical"``."""
 
+from functools import partial
 from typing import Annotated, Literal, Self
 
 import numpy as np
 import xarray as xr
 from pydantic import Field, NonNegativeFloat, model_validator
 
-from stochupd.campaign.observations import ObservationsTable, record_readers
-from stochupd.campaign.priors import constants_of, units_of
+from stochupd.campaign.errors import ErrorShapeTable
+from stochupd.campaign.observations import ObservationsTable
+from stochupd.campaign.priors import units_of
 from stochupd.campaign.sampler import SamplerTable
 from stochupd.campaign.tables import CampaignTables
 from stochupd.core.errors import InputError, suggest
-from stochupd.core.limits import MAX_PARAMETERS, MAX_SEARCHES, MAX_SEGMENTS, MAX_VARYING_PARAMETERS
+from stochupd.core.limits import MAX_PARAMETERS, MAX_SEARCHES, MAX_VARYING_PARAMETERS
 from stochupd.core.table import Interval, NumberIsConstant, ParameterName, Table
 from stochupd.distributions.priors import Prior
 from stochupd.likelihoods.errors import ErrorModel
-from stochupd.likelihoods.experiment import Experiment
-from stochupd.methods.hierarchical.objective import require_grid
-from stochupd.methods.hierarchical.segments import SegmentsTable, require_usable
+from stochupd.likelihoods.experiment import Experiment, Loading
+from stochupd.methods.hierarchical.fitting import SegmentFitter
+from stochupd.methods.hierarchical.segments import (
+    NEEDS_HISTORIES,
+    SegmentReader,
+    SegmentsTable,
+    require_usable,
+)
 from stochupd.methods.hierarchical.study import HierarchicalStudy
 from stochupd.methods.hierarchical.synthetic import SyntheticVibration
 from stochupd.methods.hierarchical.unknowns import Unknowns, middle
-from stochupd.models.record import Record
 from stochupd.models.simulator import Outputs, Simulator
 
-_NOTES = 12
 _TRIALS = 8
 # Six parameters make 27 hyperparameters, which mix slowly in a few stages. Moves are cheap here.
 _MAX_MOVES = 200
 _PAPER_ALPHA = 2.0
+# The values of a key of [likelihood] that ask for nothing.
+_PLAIN_ERRORS = ("None", "False", "normal", "gaussian")
 
 
 class RangeTable(Table):
@@ -130,6 +137,8 @@ class HierarchicalCampaign(CampaignTables):
     """The records of excitation and response."""
     segments: SegmentsTable | None = None
     """How the records are cut. Left out, each record is one segment."""
+    likelihood: ErrorShapeTable = ErrorShapeTable()
+    """The errors within a segment. This method takes neither Student's tails nor a covariance."""
     searches: int = Field(8, ge=0, le=MAX_SEARCHES)
     """The guard against local minima: descents from all over the ranges, made in three segments
     and in any that fits badly. 0 trusts the start, and suits slow models."""
@@ -156,6 +165,14 @@ class HierarchicalCampaign(CampaignTables):
                     f"initial_state.{name}: give a range here, as in uniform = [-1, 1], or a "
                     "constant in [parameters], but not both."
                 )
+        for errors in filter(None, [self.likelihood, *(one.likelihood for one in self.measured)]):
+            for key, value in errors:
+                if key != "correlation" and str(value) not in _PLAIN_ERRORS:
+                    raise ValueError(
+                        f"likelihood.{key}: the hierarchical method takes the errors as normal, "
+                        "infers their size in each segment, and names outliers in a warning. "
+                        'Remove this key, or use method = "parameters".'
+                    )
         if self.segments is not None and not self.measured:
             raise ValueError(
                 "segments: a synthetic record is cut where its parameters change. Set "
@@ -166,56 +183,49 @@ class HierarchicalCampaign(CampaignTables):
     def study(self) -> HierarchicalStudy:
         unbound = self.model.simulator()
         if unbound.excitation_kind is None:
-            raise InputError(
-                "the hierarchical method needs a model that gives time histories under an "
-                "excitation. For shear_building or matrices, add a [model.response] table."
-            )
+            raise InputError(NEEDS_HISTORIES)
         unknowns = self._unknowns(unbound)
-        size = len(unknowns.prior.names)
-        at_rest = dict(zip(unknowns.states, unknowns.start[size:].tolist(), strict=True))
-        model = unbound.bind(unknowns.prior.names, at_rest | constants_of(self.parameters))
-        notes: list[str] = []
-        table = self.observations.synthetic if self.observations else None
+        reader = self._reader(unbound, unknowns)
+        records: list[Experiment] = []
+        table, synthetic = self.observations.synthetic if self.observations else None, None
         if self.measured or table is None:
-            (model, segments), synthetic = self._measured(model, unknowns, notes), None
-            require_usable(segments, len(unknowns.names))
+            model, records = reader.records(self.measured)
+            segments = self.segments.cut(records) if self.segments else records
         else:
-            model = _probed(model, unknowns, table.white_noise(model, self.seed))
+            model = reader.bound(Loading(table.white_noise(unbound, self.seed)))
             segments, synthetic = table.planned(model, self.seed)
-            require_usable(segments, len(unknowns.names), planned=True)
+        require_usable(segments, len(unknowns.names), planned=synthetic is not None)
+        shown = model if model.excitation else segments[0].loading.applied_to(model)
         if unbound.excitation is not None:
-            model = model.excited_by(unbound.excitation)
-        notes = list(dict.fromkeys(notes))[:_NOTES]
+            shown = shown.excited_by(unbound.excitation)
+        notes = reader.notes
         if not unknowns.states:
             notes.append("There is no [initial_state], so the model starts each segment alike.")
         sampled = self.hyperparameters.full_posterior
         return HierarchicalStudy(
-            *(model, units_of(self.parameters, model), segments, synthetic, notes),
-            unknowns=unknowns,
+            *(shown, units_of(self.parameters, model), segments, synthetic, notes),
+            fitter=SegmentFitter.of(model, unknowns, segments),
             searches=self.searches,
+            correlation=self.likelihood.correlation,
+            recut=partial(self.segments.cut, records) if self.segments else None,
             sampler=self.sampler.settings(max_moves=_MAX_MOVES) if sampled else None,
+            contradictions=reader.findings.contradictions,
+            corrections=reader.findings.corrections,
         )
 
-    def _measured(
-        self, model: Simulator, unknowns: Unknowns, notes: list[str]
-    ) -> tuple[Simulator, list[Experiment]]:
-        """The model under the first segment's excitation, which shows its channels, and all."""
-        records, rule = record_readers(self.measured, model, notes), self.segments
-        lengths = np.array([len(record.excitation.values) for record in records])
-        cuts = lengths if rule is None else np.array([rule.points(one, notes) for one in records])
-        if (count := np.sum(lengths // cuts)) > MAX_SEGMENTS:
-            raise InputError(f"there are {count:,} segments; the limit is {MAX_SEGMENTS:,}.")
-        first, name = records[0].excitation, records[0].name + " #1" * (rule is not None)
-        values = np.nan_to_num(first.values[: cuts[0]])
-        model = _probed(
-            model, unknowns, Record(values, first.dt, f"the excitation of segment '{name}'")
-        )
-        wholes = [record.experiment(model.outputs) for record in records]
-        if rule is None:
-            return model, wholes
-        return model, [
-            s for one, cut in zip(wholes, cuts.tolist(), strict=True) for s in one.cut(cut)
-        ]
+    def _reader(self, unbound: Simulator, unknowns: Unknowns) -> SegmentReader:
+        """It binds the model with the default initial state."""
+        start, states = np.split(unknowns.start, [len(unknowns.prior.names)])
+        at_rest = {
+            name: RangeTable(constant=value)
+            for name, value in zip(unknowns.states, states.tolist(), strict=True)
+        }
+        for name in (name for one in self.measured for name in one.conditions or ()):
+            if name in at_rest:
+                raise InputError(f"conditions.{name}: the initial state is estimated. Remove it.")
+        others = np.random.default_rng(0).random((_TRIALS, len(start)))
+        trials = np.vstack([start, unknowns.search_density.quantiles(others)])
+        return SegmentReader(unbound, at_rest | self.parameters, trials, rule=self.segments)
 
     def prediction_error_of(self, tree: xr.DataTree, outputs: Outputs) -> ErrorModel | None:
         if not outputs.are_signals:
@@ -240,11 +250,3 @@ class HierarchicalCampaign(CampaignTables):
         lower, upper, start = np.array([*ranges.values(), *states.values()]).T.copy()
         prior = Prior.uniform(list(ranges), lower[: len(ranges)], upper[: len(ranges)])
         return Unknowns(prior, tuple(states), np.array([lower, upper]), start)
-
-
-def _probed(model: Simulator, unknowns: Unknowns, excitation: Record) -> Simulator:
-    size = len(model.parameters)
-    others = unknowns.search_density.quantiles(np.random.default_rng(0).random((_TRIALS, size)))
-    excited = model.excited_by(excitation).probed(np.vstack([unknowns.start[:size], others]))
-    require_grid(excited.outputs, excitation)
-    return excited

@@ -18,11 +18,14 @@ _HEADS = (16, 4)
 _CLEAR_FALL, _CLEAR_SHARE = 10.0, 0.02
 
 
+def descend(objective: SegmentObjective, start: Array, *, rough: bool = False) -> Minimum:
+    tolerance, steps = (_ROUGHLY, _ROUGH_STEPS) if rough else (_CONVERGED, _MAX_STEPS)
+    return minimise(objective, start, tolerance=tolerance, iterations=steps, central=True)
+
+
 def descend_from(objective: SegmentObjective, parameters: Array, *, rough: bool = False) -> Minimum:
     """The minimum that is nearest to ``parameters`` with their best initial state."""
-    tolerance, steps = (_ROUGHLY, _ROUGH_STEPS) if rough else (_CONVERGED, _MAX_STEPS)
-    start, _ = objective.settled(parameters)
-    return minimise(objective, start, tolerance=tolerance, iterations=steps, central=True)
+    return descend(objective, objective.settled(parameters)[0], rough=rough)
 
 
 def descend_gradually(objective: SegmentObjective, parameters: Array) -> Minimum:
@@ -34,7 +37,8 @@ def descend_gradually(objective: SegmentObjective, parameters: Array) -> Minimum
     size, segment = len(parameters), objective.segment
     needed = 2 * fewest_points(len(objective.unknowns.names), len(segment.outputs.channels))
     for share in _HEADS:
-        if (points := segment.points // share) >= needed:
+        points = segment.points // share
+        if np.isfinite(segment.values[0, :, :points]).sum(axis=1).min() >= needed:
             parameters = descend_from(objective.head(points), parameters, rough=True).point[:size]
     return descend_from(objective, parameters)
 

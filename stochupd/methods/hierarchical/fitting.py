@@ -3,38 +3,59 @@
 1. A few scouting segments are searched over the whole of the ranges.
 2. Every segment is fitted from what they found.
 3. A segment that fits worse than they did, or lands far from the others, is searched as they were.
+4. A segment on a bound or a kink, or with correlated errors, is fitted again from there.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy.stats import median_abs_deviation
 
-from stochupd.core.arrays import Array, Arrays, Indices, sobol, stacked, stream, unpacked, unstacked
+from stochupd.core.arrays import (
+    Array,
+    Arrays,
+    Indices,
+    Mask,
+    sobol,
+    stacked,
+    stream,
+    unpacked,
+    unstacked,
+)
 from stochupd.core.errors import InputError
 from stochupd.core.wording import values_text
 from stochupd.inference.least_squares.levenberg_marquardt import Minimum
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.hierarchical.descent import (
     clear_margin,
+    descend,
     descend_both_ways,
     explore,
     first_unless_beaten,
 )
-from stochupd.methods.hierarchical.estimate import POOR_FIT, approximate, unfitted
+from stochupd.methods.hierarchical.estimate import (
+    MENDABLE,
+    POOR_FIT,
+    approximate,
+    approximate_unbounded,
+    unfitted,
+)
 from stochupd.methods.hierarchical.objective import SegmentObjective, objective_of
 from stochupd.methods.hierarchical.segments import defect
 from stochupd.methods.hierarchical.unknowns import Unknowns
 from stochupd.models.simulator import Simulator
-from stochupd.runtime.context import Context
+from stochupd.runtime.context import Context, Item
 
 SCOUTS = 3
 #: Each search starts from the best of this many points.
 CANDIDATES = 16
 _SEGMENTS_PER_STEP = 512
 _DOUBTS_TRIED = 4
+# The correlation and the unknowns are fitted in turn, so many times.
+_CORRELATION_ROUNDS = 2
 # A segment is searched if its errors exceed the scouts' by these factors, or if it lies this many
 # robust deviations from the others.
 _WORSE, _MUCH_WORSE, _FAR = 1.5, 4.0, 4.0
@@ -51,10 +72,21 @@ class SegmentFitter:
 
     model: Simulator
     unknowns: Unknowns
-    #: ``(search, CANDIDATES, d)``.
-    candidates: Array
+    #: The channels that any segment has measured.
+    channels: tuple[str, ...]
     #: The parameters that every fit tries first.
     start: Array
+    #: ``(search, CANDIDATES, d)``.
+    candidates: Array = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, model: Simulator, unknowns: Unknowns, segments: Sequence[Experiment]) -> Self:
+        """For a ``model`` that is bound to the parameters alone."""
+        constants = {k: v for k, v in model.constants.items() if k not in unknowns.states}
+        measured = {name for one in segments for name in one.outputs.channels}
+        channels = tuple(name for name in model.outputs.channels if name in measured)
+        start = unknowns.start[: len(model.parameters)]
+        return cls(model.bind(unknowns.names, constants), unknowns, channels, start)
 
     def scout(self, item: tuple[Experiment, int]) -> Arrays:
         """One search of a segment. Search 0 is the descent from the start."""
@@ -66,15 +98,36 @@ class SegmentFitter:
         return dict(zip(_SCOUTED, map(np.asarray, minimum), strict=False))
 
     def fit(self, segment: Experiment, searches: int = 0) -> Arrays:
-        channels = self.model.outputs.channels
-        if fault := defect(segment):
-            return unfitted(self.unknowns, len(channels), fault)
+        if fault := defect(segment, len(self.unknowns.names)):
+            return unfitted(self.unknowns, len(self.channels), fault)
         try:
             objective = objective_of(self.model, self.unknowns, segment)
         except InputError as error:
-            return unfitted(self.unknowns, len(channels), f"failed: {error}")
+            return unfitted(self.unknowns, len(self.channels), f"failed: {error}")
         minima = [self._search(objective, search) for search in range(searches + 1)]
-        return approximate(objective, self.choose(segment, minima))
+        return self._by_channel(segment, approximate(objective, self.choose(segment, minima)))
+
+    def refit(self, item: tuple[Experiment, Array], correlated: bool) -> Arrays:
+        """A segment's result from the point of its first fit, wherever that lies."""
+        segment, point = item
+        objective = objective_of(self.model, self.unknowns, segment)
+        minimum = descend(objective, point)
+        for _ in range(_CORRELATION_ROUNDS * correlated):
+            shapes = [one.correlation for one in objective.residuals_at(minimum.point)]
+            objective = objective_of(self.model, self.unknowns, segment, shapes)
+            minimum = descend(objective, minimum.point)
+        return self._by_channel(segment, approximate_unbounded(objective, minimum))
+
+    def response(self, item: tuple[Experiment, Array]) -> Array:
+        segment, point = item
+        return segment.as_measured(self.model)(point[None])[0]
+
+    def _by_channel(self, segment: Experiment, fit: Arrays) -> Arrays:
+        """``fit`` with its errors along ``channels``: NaN for those that the segment lacks."""
+        for key in ("error_sd", "error_share"):
+            own = dict(zip(segment.outputs.channels, fit[key], strict=True))
+            fit[key] = np.array([own.get(name, np.nan) for name in self.channels])
+        return fit
 
     def choose(self, segment: Experiment, minima: Sequence[Minimum]) -> Minimum:
         """Of the minima that fit about equally well, the nearest to the start.
@@ -105,18 +158,17 @@ class SegmentFitter:
 
 
 def fit_segments(
-    context: Context,
-    model: Simulator,
-    unknowns: Unknowns,
-    segments: list[Experiment],
-    searches: int,
+    context: Context, fitter: SegmentFitter, segments: list[Experiment], searches: int
 ) -> Arrays:
-    """The segments' results, with the keys of ``laplace.unfitted``, stacked along a first axis."""
-    size = len(unknowns.prior.names)
+    """The results under independent errors, stacked along a first axis.
+
+    Their keys are those of ``approximate_unbounded``.
+    """
+    unknowns, size = fitter.unknowns, len(fitter.start)
     unit = sobol(searches * CANDIDATES, size, stream(context.seed, "search"))
     candidates = unknowns.search_density.quantiles(unit).reshape(searches, CANDIDATES, size)
-    fitter = SegmentFitter(model, unknowns, candidates, unknowns.start[:size])
-    sound = np.flatnonzero([not defect(segment) for segment in segments])
+    fitter = replace(fitter, candidates=candidates)
+    sound = np.flatnonzero([not defect(segment, len(unknowns.names)) for segment in segments])
     middles = (2 * np.arange(SCOUTS) + 1) * len(sound) // (2 * SCOUTS)
     scouts = np.unique(sound[middles])
     if searches:
@@ -132,6 +184,27 @@ def fit_segments(
         if mended:
             mended += _search_again(context, _FURTHER, fitter, segments, fits, rest)
             context.note(f"A wider search found a better fit for {mended} segment(s).")
+    fits["centre"] = fits["point"][:, :size]
+    mendable = np.array([fault.startswith(MENDABLE) for fault in fits["fault"]])
+    return refitted(context, fitter, segments, fits, mendable, correlated=False)
+
+
+def refitted(
+    context: Context,
+    fitter: SegmentFitter,
+    segments: list[Experiment],
+    fits: Arrays,
+    chosen: Mask,
+    *,
+    correlated: bool,
+) -> Arrays:
+    """A copy of ``fits``, with the ``chosen`` segments fitted again."""
+    fits = {key: values.astype(object if key == "fault" else float) for key, values in fits.items()}
+    if items := [(segments[index], fits["point"][index]) for index in np.flatnonzero(chosen)]:
+        activity = "fitting with correlated errors" if correlated else "fitting at bounds and kinks"
+        again = _in_steps(context, activity, partial(fitter.refit, correlated=correlated), items)
+        for key, values in again.items():
+            fits[key][chosen] = values
     return fits
 
 
@@ -168,7 +241,8 @@ def _scouted(context: Context, fitter: SegmentFitter, scouts: list[Experiment]) 
     for index, segment in enumerate(scouts):
         own = minima[index * searches : (index + 1) * searches]
         chosen = fitter.choose(segment, own)
-        unexplained = segment.points / 2 * np.log(np.square(segment.values[0]).sum(axis=1)).sum()
+        [values] = segment.values
+        unexplained = np.isfinite(values).sum(axis=1) / 2 @ np.log(np.nansum(values**2, axis=1))
         outcomes.append(((chosen.value - unexplained) / segment.points, chosen, own, segment))
     _, chosen, own, segment = min(outcomes, key=lambda outcome: outcome[0])
     if not np.isfinite(chosen.value):
@@ -188,7 +262,10 @@ def _scouted(context: Context, fitter: SegmentFitter, scouts: list[Experiment]) 
 
 def _suspects(fits: Arrays, scouts: Indices, size: int) -> tuple[Indices, Indices]:
     """The segments that are likely caught in a local minimum, and those that may, worst first."""
-    shares, errors = (np.exp(np.log(fits[key]).mean(axis=1)) for key in ("error_share", "error_sd"))
+    shares, errors = (
+        np.exp(np.ma.log(fits[key]).mean(axis=1).filled(np.nan))
+        for key in ("error_share", "error_sd")
+    )
     used = fits["fault"] == ""
     # Searching cannot make a segment that fits well identifiable.
     alarming = (shares > POOR_FIT) | ~(used | np.char.startswith(fits["fault"], "unidentifiable"))
@@ -206,9 +283,9 @@ def _suspects(fits: Arrays, scouts: Indices, size: int) -> tuple[Indices, Indice
 
 
 def _in_steps(
-    context: Context, activity: str, fit: Callable[[Experiment], Arrays], segments: list[Experiment]
+    context: Context, activity: str, fit: Callable[[Item], Arrays], segments: list[Item]
 ) -> Arrays:
-    def fit_all(batch: list[Experiment]) -> Arrays:
+    def fit_all(batch: list[Item]) -> Arrays:
         return stacked(context.map(fit, batch, "fit segment"))
 
     parts = []

@@ -1,6 +1,7 @@
 """The hierarchical method's groups of the store."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,6 @@ from stochupd.core.arrays import Array, Arrays, Indices
 from stochupd.io.store.datasets import channel_coordinates, output_attributes
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.hierarchical.hyper import Gaussian, deviations_and_correlations
-from stochupd.methods.hierarchical.segments import excitation_of
 from stochupd.methods.hierarchical.unknowns import Unknowns
 from stochupd.models.simulator import Outputs
 
@@ -18,26 +18,38 @@ _SQUARE = ("parameter", "other_parameter")
 _LARGEST_ALPHA = 500.0
 
 
+def _along(outputs: Outputs, segment: Experiment, signals: Array) -> Array:
+    """The segment's ``signals`` for each channel of ``outputs``: NaN for those that it lacks."""
+    found = np.full((len(outputs.channels), segment.points), np.nan)
+    found[[outputs.channels.index(name) for name in segment.outputs.channels]] = signals
+    return found
+
+
 def observed_dataset(segments: list[Experiment], outputs: Outputs) -> xr.Dataset:
     """The segments end to end along ``point``. The group ``segments`` says where each begins."""
-    excitation = np.concatenate(
-        [excitation_of(one).values.reshape(one.points, -1) for one in segments]
-    )
-    response = np.concatenate([segment.values[0].T for segment in segments])
-    return xr.Dataset(
-        {
-            "excitation": (("point", "input"), excitation),
-            "response": (("point", "channel"), response, output_attributes(outputs)),
-        },
-        coords=channel_coordinates(outputs),
-    )
+    response = np.concatenate([_along(outputs, one, one.values[0]).T for one in segments])
+    variables: dict[str, Any] = {
+        "response": (("point", "channel"), response, output_attributes(outputs))
+    }
+    records = [one.excitation.values.reshape(one.points, -1) for one in segments if one.excitation]
+    if len(records) == len(segments):
+        variables["excitation"] = (("point", "input"), np.concatenate(records))
+    for name in segments[0].loading.inputs:
+        histories = [one.loading.inputs.get(name, ()) for one in segments]
+        if list(map(len, histories)) == [one.points for one in segments]:
+            variables[f"input_{name}"] = ("point", np.concatenate(histories))
+    return xr.Dataset(variables, coords=channel_coordinates(outputs))
 
 
 def segments_dataset(
-    segments: list[Experiment], fits: Arrays, unknowns: Unknowns, units: Mapping[str, str]
+    segments: list[Experiment],
+    fits: Arrays,
+    unknowns: Unknowns,
+    units: Mapping[str, str],
+    outputs: Outputs,
 ) -> xr.Dataset:
     """Each segment's own result, used or not."""
-    names, outputs, seconds = unknowns.prior.names, segments[0].outputs, {"units": "s"}
+    names, seconds = unknowns.prior.names, {"units": "s"}
     size = len(names)
     points = np.array([segment.points for segment in segments])
     by_parameter, by_channel = ("segment", "parameter"), ("segment", "channel")
@@ -46,9 +58,10 @@ def segments_dataset(
         "fault": ("segment", fits["fault"].astype(object)),
         "first_point": ("segment", np.cumsum(points) - points),
         "points": ("segment", points),
-        "dt": ("segment", [segment.outputs.dt for segment in segments], seconds),
+        "dt": ("segment", [segment.outputs.dt or np.nan for segment in segments], seconds),
         "start": ("segment", [segment.start for segment in segments], seconds),
-        "estimate": (by_parameter, fits["point"][:, :size]),
+        "estimate": (by_parameter, fits["centre"]),
+        "at_bound": ("segment", (fits["point"][:, None] == unknowns.box).any(axis=(1, 2))),
         "sd": (by_parameter, deviations_and_correlations(fits["covariance"])[0]),
         "covariance": (("segment", *_SQUARE), fits["covariance"]),
         "hessian": (("segment", "unknown", "other_unknown"), fits["hessian"]),
@@ -80,9 +93,11 @@ def with_shrunken(segments: xr.Dataset, shrunken: Gaussian) -> xr.Dataset:
 
 def inverse_gamma_of(variances: Array) -> tuple[Array, Array]:
     """α and β ``(channel,)`` with the mean and scatter of ``variances`` ``(segment, channel)``."""
-    mean = variances.mean(axis=0)
-    alpha = 2 + 1 / np.maximum(np.var(variances / mean, axis=0, ddof=1), 1 / _LARGEST_ALPHA)
-    return alpha, mean * (alpha - 1)
+    measured = np.ma.masked_invalid(variances)
+    mean = measured.mean(axis=0)
+    scatter = (measured / mean).var(axis=0, ddof=1).filled(1.0)
+    alpha = 2 + 1 / np.maximum(scatter, 1 / _LARGEST_ALPHA)
+    return alpha, mean.filled(0.0) * (alpha - 1)
 
 
 def hyper_dataset(
@@ -108,7 +123,7 @@ def hyper_dataset(
 def examples(fits: Arrays, count: int) -> Indices:
     """Up to ``count`` fitted segments, from the best fit to the worst."""
     fitted = np.flatnonzero(np.isfinite(fits["value"]))
-    ranked = fitted[np.argsort(fits["error_share"][fitted].mean(axis=1))]
+    ranked = fitted[np.argsort(np.nanmean(fits["error_share"][fitted], axis=1))]
     return ranked[np.linspace(0, len(ranked) - 1, min(count, len(ranked))).round().astype(int)]
 
 
@@ -118,7 +133,8 @@ def fits_dataset(segments: list[Experiment], fitted: list[Array], outputs: Outpu
     signals = np.full((2, len(segments), len(outputs.channels), longest), np.nan)
     time = np.full((len(segments), longest), np.nan)
     for index, (segment, response) in enumerate(zip(segments, fitted, strict=True)):
-        signals[:, index, :, : segment.points] = segment.values[0], response
+        for kind, values in enumerate((segment.values[0], response)):
+            signals[kind, index, :, : segment.points] = _along(outputs, segment, values)
         time[index, : segment.points] = segment.outputs.time
     dimensions, attributes = ("segment", "channel", "point"), output_attributes(outputs)
     return xr.Dataset(

@@ -1,15 +1,18 @@
-"""The Gaussian that the segments' parameters are drawn from: its MAP estimate (Eqs. 21-27)."""
+"""The Gaussian that the segments' parameters are drawn from: its MAP (Eqs. 21-27), and draws."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import lsq_linear, minimize
+from scipy.special import ndtri
 
-from stochupd.core.arrays import Array
+from stochupd.core.arrays import Array, inside, sobol
+from stochupd.core.errors import InputError
 
 # Keeps Σ + Σ_i invertible in double precision when the records are free of noise.
 _JITTER = 1e-12
+_ROUNDS = 1000
 
 
 class Gaussian(NamedTuple):
@@ -64,6 +67,17 @@ class SegmentEstimates:
         mean = whitened.weighted_mean(factor @ factor.T).mean
         factor = frame.root @ factor
         return Gaussian(frame.centre + frame.root @ mean, factor @ factor.T)
+
+    def most_probable_within(self, box: Array) -> Gaussian:
+        """The same, with the mean moved into ``box`` ``(2, d)`` at the least cost."""
+        best = self.most_probable()
+        if ((box[0] <= best.mean) & (best.mean <= box[1])).all():
+            return best
+        uncertainty = self.weighted_mean(best.covariance).covariance
+        scales, correlations = deviations_and_correlations(uncertainty)
+        whitener = np.linalg.inv(np.linalg.cholesky(correlations))
+        step = lsq_linear(whitener, 0 * scales, tuple((box - best.mean) / scales), "bvls").x
+        return Gaussian(np.clip(best.mean + step * scales, *box), best.covariance)
 
     def shrunken(self, hyper: Gaussian) -> Gaussian:
         """Each segment's posterior given the hyperparameters, from the product in Eq. 20."""
@@ -137,3 +151,27 @@ def deviations_and_correlations(covariances: Array) -> tuple[Array, Array]:
     scales = np.where(deviations > 0, deviations, np.inf)
     correlations = np.clip(covariances / scales[..., None] / scales[..., None, :], -1.0, 1.0)
     return deviations, np.where(np.eye(deviations.shape[-1], dtype=bool), 1.0, correlations)
+
+
+def draw_parameters(
+    hyper: Gaussian, box: Array, count: int, rng: np.random.Generator, *, evenly: bool = False
+) -> Array:
+    """``(count, d)`` rows within ``box``, from a Gaussian or an equal mixture of several (Eq. 31).
+
+    ``evenly`` takes Sobol points, for averages that converge sooner.
+    """
+    size = hyper.mean.shape[-1]
+    means = hyper.mean.reshape(-1, size)
+    roots = square_root(hyper.covariance.reshape(-1, size, size))
+    rows = np.empty((0, size))
+    for _ in range(_ROUNDS):
+        scores = ndtri(sobol(count, size, rng)) if evenly else rng.standard_normal((count, size))
+        if len(means) == 1:
+            drawn = means + scores @ roots[0].T
+        else:
+            which = rng.integers(len(means), size=count)
+            drawn = means[which] + np.einsum("nab,nb->na", roots[which], scores)
+        rows = np.vstack([rows, drawn[inside(box, drawn)]])
+        if len(rows) >= count:
+            return rows[:count]
+    raise InputError("the parameters' distribution lies outside their ranges. Widen the ranges.")

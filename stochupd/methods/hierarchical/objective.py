@@ -1,23 +1,24 @@
 """A segment's objective L(θ, ψ) = (n/2) Σ_j ln Σ_k ε_jk² (Sedehi, Eq. 14).
 
 A point is the parameters θ followed by the initial state ψ. Each channel's error variance has been
-integrated out.
+integrated out. With a correlation for each channel, ε are the errors' innovations.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from stochupd.core.arrays import Array
-from stochupd.core.errors import InputError
 from stochupd.inference.least_squares.laplace import Laplace, pseudo_inverse
 from stochupd.inference.least_squares.objective import Objective
-from stochupd.likelihoods.errors import ErrorModel
+from stochupd.likelihoods.correlation import Correlation, innovations
+from stochupd.likelihoods.errors import ErrorModel, Quantity
 from stochupd.likelihoods.experiment import Experiment
+from stochupd.likelihoods.residuals import Residuals
 from stochupd.methods.hierarchical.unknowns import Unknowns
-from stochupd.models.record import Record
-from stochupd.models.simulator import Outputs, Simulator
+from stochupd.models.simulator import Simulator
 
 # Errors below this share of the signal are rounding.
 _ROUNDING = 1e-10
@@ -29,17 +30,27 @@ _EXACT_CURVATURE_STEP = 1e-6
 class SegmentObjective(Objective):
     """L for any model, which is bound to the names of ``unknowns``."""
 
-    def __init__(self, model: Simulator, unknowns: Unknowns, segment: Experiment) -> None:
-        errors = ErrorModel.separate(len(segment.outputs.channels))
+    def __init__(
+        self,
+        model: Simulator,
+        unknowns: Unknowns,
+        segment: Experiment,
+        correlations: Sequence[Correlation] = (),
+    ) -> None:
+        shapes = [tuple(map(Quantity, one)) for one in correlations]
+        errors = replace(ErrorModel.separate(len(segment.outputs.channels)), correlations=shapes)
         super().__init__(model, [segment], errors, unknowns.box)
-        self.model, self.unknowns, self.segment = self.models[0].unwrapped, unknowns, segment
-        self.floor = _ROUNDING**2 * np.square(segment.values[0]).sum(axis=1)
+        self.model, self.unknowns, self.segment = model, unknowns, segment
+        self.floor = _ROUNDING**2 * np.nansum(np.square(segment.values[0]), axis=1)
 
     def head(self, points: int) -> Self:
         """The objective of the segment's first ``points`` alone."""
         # A user's model may run for a fixed time, so it keeps its whole excitation.
         head = replace(self.segment.part(0, points, ""), loading=self.segment.loading)
         return type(self)(self.model, self.unknowns, head)
+
+    def residuals_at(self, point: Array) -> list[Residuals]:
+        return residuals_of(self.segment, self.models[0](point[None])[0])
 
     def increments(self, point: Array) -> Array:
         return _SLOPE_STEP * self.unknowns.scales(point)
@@ -76,9 +87,17 @@ class LinearObjective(SegmentObjective):
         return type(self)(self.model, self.unknowns, self.segment.part(0, points, ""))
 
     def jacobian(self, point: Array, residual: Array) -> Array:
-        names = self.unknowns.prior.names
-        model = self.model.bind(names, self.model.constants)
-        return model.sensitivities(*np.split(point, [len(names)]))[1].reshape(-1, len(point))
+        names, model = self.unknowns.prior.names, self.models[0].unwrapped
+        model, outputs = model.bind(names, model.constants), self.segment.outputs
+        slopes = model.sensitivities(*np.split(point, [len(names)]))[1]
+        if outputs.channels != model.outputs.channels:
+            slopes = slopes[[model.outputs.channels.index(name) for name in outputs.channels]]
+        missing = np.isnan(self.segment.values[0])
+        for channel, shape in enumerate(self.errors.correlations_at(np.empty(0))):
+            present = np.where(missing[channel], np.nan, slopes[channel].T)
+            slopes[channel] = innovations(present[None], outputs.time, np.array([shape]))[0][0].T
+        slopes[missing] = 0.0
+        return slopes.reshape(-1, len(point))
 
     def curvature(self, point: Array, direction: Array, steps: Array) -> Array:
         """From differences of the exact sensitivities. The response is linear in the state."""
@@ -90,16 +109,17 @@ class LinearObjective(SegmentObjective):
         return np.nan_to_num(second)
 
 
-def objective_of(model: Simulator, unknowns: Unknowns, segment: Experiment) -> SegmentObjective:
-    return (LinearObjective if model.initial_state else SegmentObjective)(model, unknowns, segment)
+def residuals_of(segment: Experiment, fitted: Array) -> list[Residuals]:
+    """Those of each channel, for the response ``fitted`` ``(channel, point)``."""
+    errors = (segment.values - fitted).swapaxes(0, 1)
+    return [Residuals(segment, channel, own) for channel, own in enumerate(errors)]
 
 
-def require_grid(outputs: Outputs, excitation: Record) -> None:
-    """Refuse a model whose response is not at the points of its excitation."""
-    points, dt = len(excitation.values), excitation.dt
-    if outputs.points != points or not np.isclose(outputs.dt or dt, dt, rtol=1e-6, atol=0):
-        found = f"{outputs.points} points {outputs.dt:g} s apart" if outputs.points else "no signal"
-        raise InputError(
-            f"the model returned {found} for an excitation of {points} points {dt:g} s apart. "
-            "It must return the response at every point of its excitation."
-        )
+def objective_of(
+    model: Simulator,
+    unknowns: Unknowns,
+    segment: Experiment,
+    correlations: Sequence[Correlation] = (),
+) -> SegmentObjective:
+    kind = LinearObjective if model.initial_state else SegmentObjective
+    return kind(model, unknowns, segment, correlations)

@@ -1,6 +1,7 @@
 """Algorithm 1: fit each segment, then the Gaussian that their parameters are drawn from."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,20 +15,26 @@ from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.io.store.datasets import draws_dataset
 from stochupd.likelihoods.experiment import Experiment
 from stochupd.methods.hierarchical import groups
+from stochupd.methods.hierarchical.errors import SegmentErrors, estimates_of, responses
 from stochupd.methods.hierarchical.estimate import POOR_FIT
-from stochupd.methods.hierarchical.fitting import CANDIDATES, SCOUTS, fit_segments
-from stochupd.methods.hierarchical.hyper import Gaussian, SegmentEstimates
+from stochupd.methods.hierarchical.fitting import CANDIDATES, SCOUTS, SegmentFitter, fit_segments
+from stochupd.methods.hierarchical.hyper import (
+    Gaussian,
+    SegmentEstimates,
+    draw_parameters,
+    square_root,
+)
 from stochupd.methods.hierarchical.hyper_posterior import (
     GuidedTarget,
     approximate_draws,
     from_quantities,
     quantities,
 )
-from stochupd.methods.hierarchical.population import draw_parameters
 from stochupd.methods.hierarchical.unknowns import Unknowns
-from stochupd.models.simulator import Simulator
+from stochupd.models.simulator import Outputs
 from stochupd.runtime.context import Context
 from stochupd.runtime.estimates import posterior_estimates
+from stochupd.runtime.residuals import write_best_fit
 from stochupd.runtime.study import CostEstimate, Study
 from stochupd.runtime.synthetic import Synthetic
 from stochupd.runtime.tempering import sample_posterior, write_posterior
@@ -39,16 +46,25 @@ _LIKELIHOOD_BLOCK = 250
 _FEW_SEGMENTS = 10
 # What a descent typically takes, for the cost estimate.
 _STEPS_PER_DESCENT = 30
+_MORE_RUNS = "If the residuals turn out to be correlated, the fits take up to five times as long."
 
 
 @dataclass(frozen=True, eq=False)
 class HierarchicalStudy(Study):
     """The experiments are the segments. The model starts from the default initial state."""
 
-    unknowns: Unknowns
+    fitter: SegmentFitter
     searches: int
+    #: The campaign's ``likelihood.correlation``.
+    correlation: str | None
+    #: Gives the segments with their cuts later by a share of one. None if the user made no cuts.
+    recut: Callable[[float], list[Experiment]] | None
     #: None leaves the hyperparameters' posterior to the approximation.
     sampler: SamplerSettings | None
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.fitter.unknowns
 
     def estimate_cost(self) -> CostEstimate:
         size, parameters = len(self.unknowns.names), len(self.model.parameters)
@@ -70,60 +86,82 @@ class HierarchicalStudy(Study):
             runs,
             seconds + 2.0,
             8 * (values + segments * size**2 + _DRAWS * parameters * (parameters + 3) // 2),
-            [f"{segments} segments, each with {size} unknowns."],
+            [f"{segments} segments, each with {size} unknowns.", _MORE_RUNS],
         )
 
     def run(self, context: Context) -> dict[str, Any]:
-        store, unknowns, outputs = context.store, self.unknowns, self.model.outputs
+        store, fitter, outputs = context.store, self.fitter, self._outputs
         segments = self.observe(context)
         store.write_group("observed_data", groups.observed_dataset(segments, outputs))
-        constants = {k: v for k, v in self.model.constants.items() if k not in unknowns.states}
-        model = self.model.bind(unknowns.names, constants)
-        fits = fit_segments(context, model, unknowns, segments, self.searches)
-        by_segment = groups.segments_dataset(segments, fits, unknowns, self.units)
+        fits = fit_segments(context, fitter, segments, self.searches)
+        errors = SegmentErrors.of(context, fitter, self.correlation, segments, fits)
+        correlated = errors.correlated(segments, fits)
+        errors, fits = errors.settled(segments, fits)
+        by_segment = groups.segments_dataset(segments, fits, self.unknowns, self.units, outputs)
+        by_segment["correlated"] = ("segment", correlated)
         store.write_group("segments", by_segment)
-        self._write_examples(context, model, segments, fits)
+        self._write_examples(context, segments, fits, bool(correlated.any()))
         used = fits["fault"] == ""
         _report_faults(context, segments, fits)
+        _report_bounds(context, segments, fits, self.unknowns)
+        errors.report()
+        size = len(fitter.start)
+        cuts = errors.cut_covariance(self.recut, fits) if self.recut else np.zeros((size, size))
 
         context.report("estimating the hyperparameters")
-        size = len(unknowns.prior.names)
-        estimates = SegmentEstimates(fits["point"][used, :size], fits["covariance"][used])
-        best = estimates.most_probable()
+        estimates = estimates_of(fits)
+        best = estimates.most_probable_within(self.unknowns.prior.box)
         self._judge(context, estimates, best)
         variances = fits["error_sd"][used] ** 2
         hyper = groups.hyper_dataset(best, estimates.explicit_start(), variances, by_segment)
+        hyper["cut_covariance"] = (hyper["covariance"].dims, cuts)
         store.write_group("hyper_distribution", hyper)
         by_segment = groups.with_shrunken(by_segment, estimates.shrunken(best))
-        findings = self._write_posterior(context, estimates, best)
+        findings = self._write_posterior(context, estimates, best, cuts)
         if self.synthetic is not None:
             findings["hidden_draws"], hidden = _revealed(self.synthetic, self.model.parameters)
             by_segment["hidden"] = (("segment", "parameter"), hidden)
         store.write_group("segments", by_segment)
         left_out = {segments[i].name: str(fits["fault"][i]) for i in np.flatnonzero(~used)}
-        return findings | {"segments": len(segments), "segments_left_out": left_out}
+        allowed = "discounted" if errors.share < 1 else "inferred"
+        return findings | {
+            "segments": len(segments),
+            "segments_left_out": left_out,
+            "errors": {
+                "correlation": allowed if correlated.any() else "none",
+                "tails": "normal",
+            },
+        }
 
     def parameter_draws(self, tree: xr.DataTree, count: int, rng: np.random.Generator) -> Array:
         """Eq. 31: at the MAP, or over the hyperparameters' posterior where that was sampled."""
         if self.sampler is None:
-            best = tree["hyper_distribution"]
-            hyper = Gaussian(best["mean"].to_numpy(), best["covariance"].to_numpy())
+            best = tree["hyper_distribution"].to_dataset()
+            covariance = best["covariance"] + best.get("cut_covariance", 0.0)
+            hyper = Gaussian(best["mean"].to_numpy(), covariance.to_numpy())
         else:
             hyper = from_quantities(self.model.parameters, tree["posterior"].to_dataset())
         return draw_parameters(hyper, self.unknowns.prior.box, count, rng, evenly=True)
 
+    @property
+    def _outputs(self) -> Outputs:
+        return self.model.outputs.only(self.fitter.channels)
+
     def _write_examples(
-        self, context: Context, model: Simulator, segments: list[Experiment], fits: Arrays
+        self, context: Context, segments: list[Experiment], fits: Arrays, correlated: bool
     ) -> None:
-        shown = groups.examples(fits, _EXAMPLES)
-
-        def simulate() -> Arrays:
-            return {str(i): segments[i].as_measured(model)(fits["point"][[i]])[0] for i in shown}
-
-        if len(shown):
-            fitted = list(context.step("examples", simulate).values())
-            dataset = groups.fits_dataset([segments[i] for i in shown], fitted, model.outputs)
-            context.store.write_group("segment_fits", dataset)
+        if not len(chosen := groups.examples(fits, _EXAMPLES)):
+            return
+        # An unfinished store may hold the examples of the fits under independent errors.
+        step = "examples with correlated errors" if correlated else "examples"
+        fitted = responses(context, step, self.fitter, segments, fits, chosen)
+        shown = [segments[index] for index in fitted]
+        dataset = groups.fits_dataset(shown, list(fitted.values()), self._outputs)
+        context.store.write_group("segment_fits", dataset)
+        # The middle one of the ranking comes first, and then the worst and the best.
+        ranked = list(fitted)
+        for place, index in enumerate(dict.fromkeys(ranked[i] for i in (len(ranked) // 2, -1, 0))):
+            write_best_fit(context, place, segments[index], fitted[index])
 
     def _judge(self, context: Context, estimates: SegmentEstimates, best: Gaussian) -> None:
         segments, size = estimates.points.shape
@@ -147,30 +185,34 @@ class HierarchicalStudy(Study):
             )
 
     def _write_posterior(
-        self, context: Context, estimates: SegmentEstimates, best: Gaussian
+        self, context: Context, estimates: SegmentEstimates, best: Gaussian, cuts: Array
     ) -> dict[str, Any]:
-        names = self.model.parameters
+        names, prior = self.model.parameters, self.unknowns.prior
+
+        def widened(draws: Gaussian) -> Arrays:
+            scores = stream(context.seed, "cuts").standard_normal(draws.mean.shape)
+            means = np.clip(draws.mean + scores @ square_root(cuts).T, *prior.box)
+            return quantities(names, Gaussian(means, draws.covariance))
+
         units = {f"{name}_{kind}": self.units[name] for name in names for kind in ("mean", "sd")}
         findings: dict[str, Any] = {}
         if self.sampler is None:
             rng = stream(context.seed, "hyperparameters")
-            draws = quantities(
-                names, approximate_draws(estimates, best, self.unknowns.prior, _DRAWS, rng)
-            )
+            draws = widened(approximate_draws(estimates, best, prior, _DRAWS, rng))
             context.store.write_group("posterior", draws_dataset(draws, units))
             context.note(
                 "The most probable values are the MAP; the other figures are approximate. "
                 "hyperparameters.full_posterior = true samples them."
             )
         else:
-            target = GuidedTarget.around(best, estimates, self.unknowns.prior)
+            target = GuidedTarget.around(best, estimates, prior)
             posterior = sample_posterior(
                 context, "hyperparameters", target.guide, target, self.sampler, _LIKELIHOOD_BLOCK
             )
             context.warn(*posterior.warnings)
             chains, _, size = posterior.samples.shape
             rows = posterior.samples.reshape(-1, size)
-            draws = quantities(names, target.likelihood.gaussians(rows))
+            draws = widened(target.likelihood.gaussians(rows))
             draws = {name: values.reshape(chains, -1) for name, values in draws.items()}
             findings = write_posterior(context, posterior, draws, units)
             # What the sampler took for the likelihood was divided by the guide.
@@ -207,13 +249,11 @@ def _report_faults(context: Context, segments: list[Experiment], fits: Arrays) -
             "the segments longer, or make a constant of a parameter that the data do not determine."
         )
     if reports:
-        bounded = any(fault.startswith("at a bound") for fault in by_fault)
-        advice = " Leaving out those at a bound narrows the result: widen the range." * bounded
         context.warn(
             f"{len(segments) - len(used)} of the {len(segments)} segments were left out: "
-            f"{'; '.join(reports[:_NAMES_SHOWN])}. The group segments lists every fault.{advice}"
+            f"{'; '.join(reports[:_NAMES_SHOWN])}. The group segments lists every fault."
         )
-    shares = fits["error_share"].max(axis=1)
+    shares = np.fmax.reduce(fits["error_share"], axis=1)
     context.note(
         f"{len(used)} segments were used. Their fits leave errors of "
         f"{np.median(shares[fits['fault'] == '']):.1%} of the signal (median RMS)."
@@ -223,6 +263,23 @@ def _report_faults(context: Context, segments: list[Experiment], fits: Arrays) -
             f"The errors exceed {POOR_FIT:.0%} of the signal in "
             f"{_listed([segments[index].name for index in poor])}. Check the units, the sign and "
             "kind of each channel, and the ranges."
+        )
+
+
+def _report_bounds(
+    context: Context, segments: list[Experiment], fits: Arrays, unknowns: Unknowns
+) -> None:
+    reached = (fits["point"][:, None] == unknowns.box) & (fits["fault"] == "")[:, None, None]
+    reports = [
+        f"{unknowns.names[index]} = {unknowns.box[side, index]:g} in "
+        + _listed([segments[one].name for one in np.flatnonzero(reached[:, side, index])])
+        for side, index in np.argwhere(reached.any(axis=0))
+    ]
+    if reports:
+        context.warn(
+            f"Some fits lie at a bound of their range: {'; '.join(reports[:_NAMES_SHOWN])}. They "
+            "were kept, with the estimates beyond it that their data point to. Widen the range, "
+            "unless the bound is physical; then the variation is only roughly Gaussian."
         )
 
 

@@ -11,9 +11,8 @@ from stochupd.core.arrays import stream
 from stochupd.core.limits import MAX_SEGMENTS, MAX_STEPS
 from stochupd.core.table import Interval, NumberIsConstant, ParameterName, Table
 from stochupd.likelihoods.experiment import Experiment
-from stochupd.methods.hierarchical.hyper import Gaussian
+from stochupd.methods.hierarchical.hyper import Gaussian, draw_parameters
 from stochupd.methods.hierarchical.hyper_posterior import quantities
-from stochupd.methods.hierarchical.population import draw_parameters
 from stochupd.models.record import Record
 from stochupd.models.simulator import Simulator
 from stochupd.runtime.synthetic import Synthetic
@@ -81,7 +80,7 @@ class SyntheticVibration(Table):
         """The excitation of the first ``segments``."""
         shape = (segments * self.points, *([model.input_count] * (model.input_count > 1)))
         values = stream(seed, "excitation").normal(0.0, self.rms, shape)
-        return Record(values, self.dt, "the first synthetic segment's white noise")
+        return Record(values, self.dt, "synthetic")
 
     def planned(self, model: Simulator, seed: int) -> tuple[list[Experiment], Synthetic]:
         """The segments, and how ``model`` makes them."""

@@ -5,7 +5,7 @@ from scipy import optimize
 from stochupd.campaign.models.response import ResponseTable
 from stochupd.distributions.priors import Prior
 from stochupd.inference.least_squares.laplace import marginal_precision
-from stochupd.likelihoods.experiment import Experiment
+from stochupd.likelihoods.experiment import Experiment, Loading
 from stochupd.methods.hierarchical.descent import descend_from, descend_gradually
 from stochupd.methods.hierarchical.estimate import approximate
 from stochupd.methods.hierarchical.objective import LinearObjective, SegmentObjective
@@ -23,7 +23,7 @@ def misfit(values, names=("frequency", "damping"), kind=LinearObjective, quantit
     unknowns = Unknowns(prior, ("u0_1", "v0_1"), bounds.T, bounds.mean(axis=1))
     record = Record(values[:, 0], DT)
     model = ResponseTable(quantity=quantity).simulator(SPRING_AND_MASS, record, Oscillator)
-    segment = Experiment("test", model.outputs, values[None, :, 1:].mT, record)
+    segment = Experiment("test", model.outputs, values[None, :, 1:].mT, Loading(record))
     return kind(model.bind(unknowns.names), unknowns, segment)
 
 
@@ -82,7 +82,7 @@ def test_the_stated_covariance_is_the_scatter_of_repeated_measurements():
 
 def test_the_gradual_descent_escapes_where_the_direct_one_is_caught():
     problem = misfit(record(2.0, 1600, damping=0.002), ("frequency",))
-    problem.model.constants["damping"] = 0.002
+    problem.model.constants["damping"] = problem.models[0].constants["damping"] = 0.002
     start = np.array([2.2])
     assert abs(descend_from(problem, start).point[0] - 2.0) > 0.03
     assert descend_gradually(problem, start).point[0] == pytest.approx(2.0, abs=1e-3)

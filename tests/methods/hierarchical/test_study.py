@@ -86,15 +86,15 @@ def test_separate_records_may_differ_in_length_step_and_units(tmp_path):
 
 
 def test_faulty_segments_are_named_and_left_out(tmp_path):
-    values = long_record([*FREQUENCIES, 2.0, 2.0, 2.0, 2.0, 4.1])
+    values = long_record([*FREQUENCIES, 2.0, 2.0, 2.0, 2.0])
     values[2400:2700, 1] = 0.001
     values[2800, 0] = np.nan
     values[3000:3300, 1] = 0.01 * np.random.default_rng(9).standard_normal(300)
     values[3300:3600, 0] = 0.0
     observations = in_columns(values, drop_missing=True)
-    summary = run(tmp_path, observations, segments={"count": 13}, searches=2).summary()
+    summary = run(tmp_path, observations, segments={"count": 12}, searches=2).summary()
     faults = {name: fault.split(":")[0] for name, fault in summary["segments_left_out"].items()}
-    kinds = ["dead channel", "gap", "failed", "dead channel", "at a bound"]
+    kinds = ["dead channel", "gap", "failed", "dead channel"]
     assert faults == {f"record #{9 + index}": kind for index, kind in enumerate(kinds)}
     assert all(f"'{name}'" in summary["warnings"][0] for name in faults)
     figures = summary["estimates"]
