@@ -67,7 +67,7 @@ def test_an_unfinished_store_resumes_without_repeating_a_step(name, tmp_path, mo
     # The hierarchical method judges each segment's fit.
     runs = released.summary()["simulator_runs"] + released.summary().get("segments", len(computed))
     assert result.summary()["simulator_runs"] == runs
-    added = {"prior", "best_fit", "best_fit_2", "best_fit_3", "error_model"}
+    added = {"prior", "influence", "best_fit", "best_fit_2", "best_fit_3", "error_model"}
     assert set(result.tree.children) - added == set(released.tree.children) - {"prediction"}
     assert_same_answer(result, released, within=0.01)
 

@@ -9,6 +9,7 @@ import typer
 
 from stochupd.cli.options import CampaignFile, OutStore, Overrides, Workers, option
 from stochupd.cli.results import report_after_run
+from stochupd.core.errors import InputError
 
 
 def init(
@@ -70,8 +71,12 @@ def run(
 
 def simulate(
     campaign: CampaignFile,
-    inputs: Annotated[Path, option("TABLE", "A column for each parameter.")],
     out: Annotated[Path, option("X.zarr|X.csv", "Where the outputs go.")],
+    inputs: Annotated[Path | None, option("TABLE", "A column for each parameter.")] = None,
+    draws: Annotated[int | None, option("N", "Or so many rows that fill the priors.")] = None,
+    table: Annotated[
+        bool, typer.Option("--table", help="Write the parameters too, as --draws does.")
+    ] = False,
     workers: Workers = None,
     overrides: Overrides = None,
 ) -> None:
@@ -79,10 +84,20 @@ def simulate(
     from stochupd.cli.progress import progress_display
     from stochupd.commands.simulate import simulate_table
 
+    rows = inputs if draws is None else draws
+    if rows is None or None not in (inputs, draws):
+        raise InputError("give either --inputs TABLE or --draws N.")
     remarks: list[str] = []
     with progress_display() as observer:
         tally = simulate_table(
-            campaign, overrides or (), inputs, out, workers, observer, remark=remarks.append
+            campaign,
+            overrides or (),
+            rows,
+            out,
+            workers,
+            observer,
+            as_table=table,
+            remark=remarks.append,
         )
     for remark in remarks:
         print(remark)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -78,6 +78,15 @@ class Outputs:
         units = tuple(self.units[index] for index in chosen)
         lengths = self.lengths and tuple(self.lengths[index] for index in chosen)
         return replace(self, channels=tuple(channels), units=units, lengths=lengths)
+
+
+class OwnErrors(NamedTuple):
+    """What a model that is a fit to runs knows of its error around some parameters."""
+
+    #: ``(run, *outputs.shape)``, at the nearest runs when each is left out of the fit.
+    errors: Array
+    #: The share of those parameters that lie far from every run.
+    empty_share: float
 
 
 def row_count(columns: Columns) -> int:
@@ -195,6 +204,10 @@ class Simulator(ABC):
     @property
     def trial_run(self) -> tuple[Array, Array] | None:
         """The parameters ``(d,)`` and the outputs of a run under this loading, if one is known."""
+        return None
+
+    def errors_near(self, rows: Array) -> OwnErrors | None:
+        """Its errors around ``rows`` ``(n, d)``, if it only approximates the real model."""
         return None
 
     @property

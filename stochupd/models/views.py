@@ -10,7 +10,7 @@ from scipy import sparse
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError
 from stochupd.core.wording import listing
-from stochupd.models.simulator import Columns, Outputs, Simulator, window_rms
+from stochupd.models.simulator import Columns, Outputs, OwnErrors, Simulator, window_rms
 
 #: Times within this share of a step are the same.
 SAME_TIME = 1e-6
@@ -94,6 +94,10 @@ class AtMeasuredPoints(ModelView):
         known = self.model.trial_run
         return known and (known[0], self.taken_from(known[1][None])[0])
 
+    def errors_near(self, rows: Array) -> OwnErrors | None:
+        own = self.model.errors_near(rows)
+        return own and own._replace(errors=self.taken_from(own.errors))
+
     def taken_from(self, outputs: Array) -> Array:
         """These outputs from the model's own."""
         outputs = outputs[:, self._channels]
@@ -126,6 +130,16 @@ class RowByRow(ModelView):
 
     def given(self, inputs: Mapping[str, Array]) -> Self:
         return type(self)(self.model, inputs)
+
+    def errors_near(self, rows: Array) -> OwnErrors | None:
+        found = []
+        for inputs in self._distinct:
+            own = self._by_inputs.errors_near(np.hstack([rows, np.tile(inputs, (len(rows), 1))]))
+            if own is None:
+                return None
+            found.append(own)
+        errors = np.stack([one.errors for one in found], axis=-1)[..., self._which.ravel()]
+        return OwnErrors(errors, max(one.empty_share for one in found))
 
     def _outputs_of(self, rows: Array) -> Array:
         count = len(self._distinct)

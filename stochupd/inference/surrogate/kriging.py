@@ -134,7 +134,9 @@ class KrigingSurrogate(Surrogate):
 
     def __init__(self, runs: Runs) -> None:
         self._fits = [WarpedKriging.best(runs.inputs, output) for output in runs.values.T]
-        self.error_variances = np.transpose([fit.left_out_errors for fit in self._fits]) ** 2
+        #: The fit less the values ``(run, output)``, each from a fit without that run.
+        self.left_out = -np.transpose([fit.left_out_errors for fit in self._fits])
+        self.error_variances = self.left_out**2
 
     def __call__(self, inputs: Array) -> Array:
         parts = np.split(inputs, range(_POINTS_AT_ONCE, len(inputs), _POINTS_AT_ONCE))

@@ -1,5 +1,6 @@
 """The runs made so far, and what every fit to them provides."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ class Runs:
 
     @property
     def worked(self) -> Mask:
-        return np.isfinite(self.values[(slice(None), *[0] * (self.values.ndim - 1))])
+        return np.isfinite(self.values.reshape(-1, math.prod(self.values.shape[1:]))[:, 0])
 
     def take(self, rows: Indices | Mask) -> "Runs":
         return Runs(self.inputs[rows], self.values[rows])

@@ -35,6 +35,12 @@ def read_root(path: Path) -> dict[str, Any]:
     return root
 
 
+def is_store(path: Path) -> bool:
+    """Whether it claims to be a store, and is no other file or Zarr dataset."""
+    root = path / "zarr.json"
+    return root.is_file() and b'"format_version"' in root.read_bytes()
+
+
 def read_attributes(path: Path) -> dict[str, Any]:
     return read_root(path)["attributes"]
 

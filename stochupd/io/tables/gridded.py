@@ -16,7 +16,7 @@ from stochupd.io.tables.clock import is_time_name
 from stochupd.io.tables.table import NumericTable, fold
 
 _STORE_VARIABLES = ("signals", "outputs")
-_SAMPLE_AXES = {"sample", "test", "specimen", "run", "draw"}
+SAMPLE_AXES = {"sample", "test", "specimen", "run", "draw"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +84,10 @@ def vectors_table(path: Path, variable: str | None) -> NumericTable | None:
     with open_variables(path, variable) as variables:
         for name, one in variables.items():
             chosen = variable is None or name == variable or name.startswith(f"{variable}.")
-            if chosen and len(_axes(one)) <= 1 and fold(_field_name(name)) not in {"dt", "fs"}:
+            if chosen and len(_axes(one)) <= 1 and fold(field_name(name)) not in {"dt", "fs"}:
                 for ending, values in one.parts().items():
-                    vectors[_field_name(name) + ending] = (values.ravel(), one.units)
-        dt = _stated_step(path, variables)
+                    vectors[field_name(name) + ending] = (values.ravel(), one.units)
+        dt = stated_step(path, variables)
     vectors = {name: one for name, one in vectors.items() if len(one[0])}
     return replace(padded_table(path, vectors), dt=dt) if vectors else None
 
@@ -98,7 +98,7 @@ def read_block(path: Path, variable: str | None, wanted: Sequence[str] = ()) -> 
         time_names = [
             name
             for name, one in variables.items()
-            if is_time_name(_field_name(name)) and len(_axes(one)) == 1
+            if is_time_name(field_name(name)) and len(_axes(one)) == 1
         ]
         data = {
             n: one for n, one in variables.items() if not one.is_coordinate and n not in time_names
@@ -107,10 +107,10 @@ def read_block(path: Path, variable: str | None, wanted: Sequence[str] = ()) -> 
         if len(time_names) == 1:
             clock = variables[time_names[0]]
             block = replace(block, times=clock.load().ravel(), time_units=clock.units)
-        return replace(block, dt=_stated_step(path, variables))
+        return replace(block, dt=stated_step(path, variables))
 
 
-def _field_name(name: str) -> str:
+def field_name(name: str) -> str:
     """A variable's own name, without the structs that hold it."""
     return name.rpartition(".")[2]
 
@@ -124,7 +124,7 @@ def _choose(
     path: Path, data: Mapping[str, Variable], variable: str | None, wanted: Sequence[str]
 ) -> list[str]:
     def called(name: str) -> list[str]:
-        alike = [one for one in data if fold(name) in {fold(one), fold(_field_name(one))}]
+        alike = [one for one in data if fold(name) in {fold(one), fold(field_name(one))}]
         return [name] if name in data else alike
 
     if variable is not None:
@@ -165,11 +165,11 @@ def _combine(path: Path, chosen: Mapping[str, Variable]) -> Block:
     axes = [fold(dimension) for dimension in first.dimensions]
     block = Block(
         path,
-        _field_name(first_name),
+        field_name(first_name),
         source,
         arrays[0],
         (first.units,),
-        sample_axis=next((axis for axis, name in enumerate(axes) if name in _SAMPLE_AXES), None),
+        sample_axis=next((axis for axis, name in enumerate(axes) if name in SAMPLE_AXES), None),
         time_axis=next((axis for axis, name in enumerate(axes) if is_time_name(name)), None),
     )
     if len(chosen) > 1:
@@ -178,7 +178,7 @@ def _combine(path: Path, chosen: Mapping[str, Variable]) -> Block:
             values=np.stack(arrays, axis=-1),
             units=tuple(one.units for one in chosen.values()),
             column_axis=arrays[0].ndim,
-            names=tuple(map(_field_name, chosen)),
+            names=tuple(map(field_name, chosen)),
         )
     labelled = [axis for axis in first.labels if axis != block.sample_axis]
     if "channel" not in axes and not labelled:
@@ -188,12 +188,12 @@ def _combine(path: Path, chosen: Mapping[str, Variable]) -> Block:
     return replace(block, units=units, column_axis=axis, names=first.labels.get(axis, ()))
 
 
-def _stated_step(path: Path, variables: Mapping[str, Variable]) -> float | None:
+def stated_step(path: Path, variables: Mapping[str, Variable]) -> float | None:
     """The time step in a variable ``dt`` (s) or ``fs`` (Hz)."""
     for name, one in variables.items():
-        if fold(_field_name(name)) in {"dt", "fs"} and math.prod(one.shape) == 1:
+        if fold(field_name(name)) in {"dt", "fs"} and math.prod(one.shape) == 1:
             value = one.load().item()
             if not value > 0:
                 raise InputError(f"{path}: '{name}' is {value:g}, but should be positive.")
-            return value if fold(_field_name(name)) == "dt" else 1 / value
+            return value if fold(field_name(name)) == "dt" else 1 / value
     return None

@@ -24,6 +24,7 @@ from stochupd.methods.parameters.influence import describe_influence
 from stochupd.methods.parameters.strategies.plan import RunPlan
 from stochupd.methods.parameters.strategies.predicting import stored_surrogate
 from stochupd.methods.parameters.strategies.strategy import Answer
+from stochupd.methods.parameters.table_error import with_table_error
 from stochupd.models.simulator import Simulator
 from stochupd.runtime import prior_checks
 from stochupd.runtime.context import Context
@@ -117,8 +118,11 @@ class ParametersStudy(Study):
             self.plan.max_runs - self._final_runs,
             shares_runs=self.plan.strategy != "direct",
         ).last()
-        for name, answer in answers.items():
-            self._warn(context, name, answer)
+        for name, found in answers.items():
+            prior = self.candidates[name].prior
+            answers[name] = with_table_error(context, name, prior, found, self.settings)
+            evaluations += answers[name].posterior.evaluations - found.posterior.evaluations
+            self._warn(context, name, answers[name])
 
         posteriors = {name: one.posterior for name, one in answers.items()}
         models = {name: one.model for name, one in self.candidates.items()}
@@ -146,7 +150,7 @@ class ParametersStudy(Study):
         simulated = [(part.misfit, one) for part, one in zip(likelihood.parts, before, strict=True)]
         draws = posterior.draws[:, : rows.shape[1]]
         findings |= describe_influence(context, candidate.prior, draws, rows, simulated)
-        context.warn(*likelihood.poor_fit(predicted))
+        context.warn(*likelihood.poor_fit(answers[best].unwidened or predicted))
         return findings | {
             "errors": fit.publish(posterior, predicted),
             "rms_errors": likelihood.rms_errors(predicted),

@@ -1,8 +1,7 @@
 """A surrogate in the place of a model, and the likelihood under it."""
 
 import copy
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class FittedModel(Simulator):
 
 
 class FittedLikelihood:
-    """``likelihood`` with a surrogate for its models, raised to ``power``.
+    """``likelihood`` with a surrogate for its models.
 
     Where the errors are white and normal, its cost does not depend on the number of outputs.
     """
@@ -43,7 +42,7 @@ class FittedLikelihood:
     def __init__(
         self, likelihood: Likelihood, surrogate: OutputSurrogate, columns: Sequence[slice]
     ) -> None:
-        self.surrogate, self._columns, self.power = surrogate, columns, 1.0
+        self.surrogate, self._columns = surrogate, columns
         #: The same likelihood, whose parts run the surrogate.
         self.plain = copy.copy(likelihood)
         self.plain.parts = [
@@ -64,18 +63,27 @@ class FittedLikelihood:
         )
         self._block = min(blocks, default=_MOST_ROWS)
 
-    def raised_to(self, power: float) -> Self:
-        raised = copy.copy(self)
-        raised.power = power
-        return raised
-
     def __call__(self, rows: Array) -> Array:
-        starts = range(0, len(rows), self._block)
-        logs = [self._of_block(rows[start : start + self._block]) for start in starts]
-        return self.power * np.concatenate([np.empty(0), *logs])
+        return self._in_blocks(rows, lambda block: self.surrogate.scores(self.parameters(block)))
 
-    def _of_block(self, rows: Array) -> Array:
-        scores = self.surrogate.scores(self.parameters(rows))
+    def flattened(self, power: float, best: Array) -> Callable[[Array], Array]:
+        """ln L, with its ratio to that of the outputs at the draw ``best`` raised to ``power``.
+
+        So the size of the errors, where it is inferred, stays as well known as it was.
+        """
+        scores = self.surrogate.scores(self.parameters(best[None]))
+
+        def logs(rows: Array) -> Array:
+            held = self._in_blocks(rows, lambda block: scores.repeat(len(block), axis=0))
+            return power * self(rows) + (1 - power) * held
+
+        return logs
+
+    def _in_blocks(self, rows: Array, scores: Callable[[Array], Array]) -> Array:
+        blocks = (rows[start : start + self._block] for start in range(0, len(rows), self._block))
+        return np.concatenate([np.empty(0), *(self._of(one, scores(one)) for one in blocks)])
+
+    def _of(self, rows: Array, scores: Array) -> Array:
         outputs = (
             self._shaped(number, self.surrogate.basis.outputs(scores, own)) if expands else scores
             for number, (own, expands) in enumerate(zip(self._columns, self._expands, strict=True))

@@ -12,9 +12,12 @@ import xarray as xr
 from stochupd.campaign.identity import Identity
 from stochupd.core.arrays import Array, Arrays, Indices
 from stochupd.core.errors import InputError
+from stochupd.core.wording import listing
 from stochupd.inference.surrogate.runs import Runs
+from stochupd.io.runs import read_runs
 from stochupd.io.store.datasets import output_variable, outputs_dataset
-from stochupd.io.store.reader import open_tree
+from stochupd.io.store.reader import is_store, open_tree
+from stochupd.io.tables.table import fold
 from stochupd.likelihoods.likelihood import Likelihood
 from stochupd.models.simulator import Simulator
 from stochupd.models.tally import Failure, Tally, count, counting
@@ -114,9 +117,8 @@ class RunPool:
             inputs = earlier[0]["inputs"].to_numpy()
             for index, (source, one) in enumerate(zip(earlier, self._loaded, strict=True)):
                 for part, outputs in slices(source, one.model, len(inputs)):
-                    self._write(
-                        index, part.start, EARLIER, inputs[part], outputs, [""] * len(outputs)
-                    )
+                    reasons = ["it failed earlier" * bool(np.isnan(one).any()) for one in outputs]
+                    self._write(index, part.start, EARLIER, inputs[part], outputs, reasons)
             self._rounds = [EARLIER] * len(inputs)
         elif earlier and self._rounds.count(EARLIER) < earlier[0].sizes["sample"]:
             self._rounds = []  # A copy that was cut short.
@@ -204,11 +206,18 @@ def stored_pools(tree: xr.DataTree) -> list[xr.Dataset]:
 
 
 def earlier_runs(path: Path, loaded: Sequence[LoadedModel], *, optional: bool) -> list[xr.Dataset]:
-    """A store's runs under each loading, at the same inputs.
+    """A store's or a table's runs under each loading, at the same inputs.
 
     Those of another model are refused or, if they are ``optional``, left out.
     """
     store = path.parent if path.name == GROUP else path
+    if not is_store(store):
+        try:
+            return [_table_runs(path, loaded)]
+        except InputError:
+            if optional:
+                return []
+            raise
     pools = [one for one in stored_pools(open_tree(store)) if "round" in one]
     if not pools:
         raise InputError(
@@ -226,6 +235,40 @@ def earlier_runs(path: Path, loaded: Sequence[LoadedModel], *, optional: bool) -
     if optional:
         return []
     raise InputError(f"the runs in {store} are of another model: {reasons[0]}.")
+
+
+def _table_runs(path: Path, loaded: Sequence[LoadedModel]) -> xr.Dataset:
+    """A table's runs as those of the model. A run that lacks an output has failed."""
+    model, outputs = loaded[0].model, loaded[0].model.outputs
+    if len(loaded) > 1:
+        raise InputError(
+            f"a table holds the runs under one loading, but the experiments have {len(loaded)}. "
+            "Give the store of an earlier campaign with these experiments."
+        )
+    runs, found, missing, others, _ = read_runs(
+        path, model.parameters, (), outputs.channels, outputs.dt
+    )
+    if np.isnan(runs.inputs).any():
+        raise InputError(f"{path}: every run needs all its parameters, but {missing}.")
+    constants = {fold(name): value for name, value in model.constants.items()}
+    for name, values in others.items():
+        if fold(name) not in constants and np.nanmax(values) > np.nanmin(values):
+            raise InputError(
+                f"{name} varies in {path}, but is neither one of the parameters "
+                f"{listing(model.parameters)} nor an output. Add it to them, or remove it."
+            )
+        if fold(name) in constants and not np.allclose(values, constants[fold(name)], 1e-6, 0):
+            raise InputError(f"{name} is {constants[fold(name)]:g} here, but not so in {path}.")
+    slack = 1e-2 * np.diff(outputs.time).min(initial=np.inf)
+    if found.shape != outputs.shape or (
+        found.has_times and outputs.has_times and (abs(found.time - outputs.time) > slack).any()
+    ):
+        raise InputError(f"{path} holds {found}, but the model gives {outputs}, at its own times.")
+    for name, theirs, ours in zip(outputs.channels, found.units, outputs.units, strict=True):
+        if theirs and ours and theirs != ours:
+            raise InputError(f"{name} is in {theirs} in {path}, but the model gives it in {ours}.")
+    runs.values[np.isnan(runs.values.reshape(len(runs.inputs), -1)).any(axis=1)] = np.nan
+    return outputs_dataset(runs.values, outputs).merge(inputs_dataset(model, runs.inputs))
 
 
 def _matching(pools: Sequence[xr.Dataset], loaded: LoadedModel) -> xr.Dataset | str:

@@ -13,7 +13,7 @@ from stochupd.inference.surrogate.design import far_apart, nearest_runs
 from stochupd.inference.surrogate.outputs import fit_outputs
 from stochupd.inference.surrogate.radial import Form, Metric, RadialFit
 from stochupd.inference.tmcmc.chain import Chain
-from stochupd.inference.tmcmc.posterior import sample
+from stochupd.inference.tmcmc.posterior import Posterior, sample
 from stochupd.inference.tmcmc.settings import SamplerSettings
 from stochupd.likelihoods.likelihood import Likelihood
 from stochupd.methods.parameters.strategies import accuracy, verdict
@@ -31,8 +31,6 @@ _TOLERATED = 2.0
 _WIDEST_BETA = 0.3
 #: Residuals are judged once the shift is below this to the power of the share of runs that is used.
 _SCOUTED = 60.0
-#: A smaller shift than this, in deviations, is not worth a wider posterior.
-_SLIGHT_SHIFT = 0.15
 #: A twin lies this far from its run, in the prior's spreads.
 _TWIN_OFFSET = 1e-9
 
@@ -230,6 +228,8 @@ class SurrogateRounds:
         with context.within(f"{len(self.pool)} runs: "):
             posterior = sample_posterior(context, task.name, task.prior, likelihood, settings)
         shift = accuracy.shift_by_errors(likelihood, posterior.draws, fit.errors)
+        if verdict.has_converged(checks, self._size):  # Some of those runs may lie far out.
+            shift = min(shift, max(one.shift for one in checks[-2:]))
         runs = self.pool.runs.take(fit.near)
         others = np.median(posterior.draws[:, self._size :], axis=0)
         rows = np.hstack([runs.inputs, np.tile(others, (len(fit.near), 1))])
@@ -239,22 +239,17 @@ class SurrogateRounds:
         log_error = checks[-1].log_error if checks else np.inf
         if not np.isfinite(log_error):
             log_error = accuracy.root_mean_square(left_out[np.isfinite(left_out)])
-        widening = 1.0
-        if _SLIGHT_SHIFT < shift < np.inf and posterior.complete and not provisional:
-            widening = float(np.sqrt(1 + shift**2))
+
+        def widened(power: float) -> Posterior:
             with context.within(f"{len(self.pool)} runs, widened: "):
-                wider = likelihood.raised_to(widening**-2)
-                widened = sample_posterior(context, task.name, task.prior, wider, settings)
-            posterior = replace(
-                widened if widened.complete else posterior,
-                log_likelihood=widened.log_likelihood * widening**2,
-                log_evidence=posterior.log_evidence,
-                log_evidence_error=posterior.log_evidence_error,
-                evaluations=posterior.evaluations + widened.evaluations,
-            )
-        if posterior.log_evidence_error is not None:
-            error = float(np.hypot(posterior.log_evidence_error, min(log_error, 1e6)))
-            posterior = replace(posterior, log_evidence_error=error)
+                best = np.concatenate(posterior.samples)[posterior.log_likelihood.argmax()]
+                flat = likelihood.flattened(power, best)
+                wider = sample_posterior(context, task.name, task.prior, flat, settings)
+            return replace(wider, log_likelihood=np.array(list(map(likelihood, wider.samples))))
+
+        posterior, widening = accuracy.allowing_for(
+            posterior, shift, log_error, None if provisional else widened
+        )
         twin = 0.0
         if self._twin is not None and np.isfinite(self._twin).all():
             twin = accuracy.shift_by_errors(likelihood, posterior.draws, self._twin[None] / 2**0.5)

@@ -41,6 +41,8 @@ class Answer:
     across_prior: Likelihood | None = None
     #: What the names of steps that use these models start with, since more runs change them.
     prefix: str = ""
+    #: Each part's outputs at draws from before the posterior was widened, to judge the fit by.
+    unwidened: list[Array] | None = None
     #: For the summary.
     findings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)

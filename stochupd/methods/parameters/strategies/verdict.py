@@ -77,7 +77,7 @@ class Verdict:
 
     @property
     def converged(self) -> bool:
-        return has_converged(self.checks, self.parameters) and self.shift < 3 * _SETTLED
+        return has_converged(self.checks, self.parameters)
 
     def figures(self, form: Form) -> dict[str, Any]:
         return {
