@@ -31,6 +31,12 @@ def test_the_wheel_runs_the_bridge_campaign_and_reports_it(tmp_path):
     where = call(scripts / "python", "-c", "import stochupd as s; print(s.__file__)", cwd=tmp_path)
     assert Path(where.strip()).parent == packages / "stochupd"
     assert (packages / "stochupd" / "py.typed").exists()
+    call(scripts / "stochupd", "init", "opensees_column", "column", cwd=tmp_path)
+    assert {file.suffix for file in (tmp_path / "column").iterdir()} == {
+        ".toml",
+        ".template",
+        ".csv",
+    }
     call(scripts / "stochupd", "init", "bridge_pier", cwd=tmp_path)
     assert "rho_x1_x2" in call(scripts / "stochupd", "run", "bridge_pier.toml", cwd=tmp_path)
     call(scripts / "stochupd", "report", "bridge_pier.zarr", "--out", "page.html", cwd=tmp_path)

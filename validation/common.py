@@ -42,6 +42,11 @@ def isolated_frame() -> str:
     return f"model.command={[*own_network(), '@{python}', 'frame.py']}"
 
 
+def isolated_column() -> str:
+    """The same for the workflow opensees_column."""
+    return f"model.command={[*own_network(), '@{python}', 'column.py']}"
+
+
 @contextmanager
 def scratch() -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="stochupd-") as folder:

@@ -10,7 +10,7 @@ import json
 import sys
 from pathlib import Path
 
-from validation.common import finished, isolated_frame, print_table, real_data
+from validation.common import finished, isolated_column, isolated_frame, print_table, real_data
 
 RECORD = Path(__file__).with_suffix(".json")
 LARGEST_SHIFT = 0.1
@@ -36,6 +36,7 @@ CASES = {
     ),
     "manifold_m1": ("manifold_m1.toml",),
     "manifold_m2": ("manifold_m2.toml",),
+    "opensees_column": ("opensees_column/opensees_column.toml", isolated_column(), FEW),
     "opensees_frame": (
         "opensees_frame/opensees_frame.toml",
         isolated_frame(),

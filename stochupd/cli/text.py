@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Table
 
+from stochupd.methods.parameters.sentences import INFLUENCE_HEADINGS, convergence, influence_rows
 from stochupd.report.estimates import estimate_columns
 
 if TYPE_CHECKING:
@@ -52,12 +53,19 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         f"simulator runs, {summary['failed_runs']:,} failed",
         style="bold",
     )
+    if verdict := convergence(summary):
+        out.print(verdict, style=None if summary["converged"] else "yellow", soft_wrap=True)
     if summary["estimates"]:
         columns = estimate_columns(summary)
         estimates = table("quantity", *columns)
         for name in summary["estimates"]:
             estimates.add_row(name, *(number(column.get(name)) for column in columns.values()))
         out.print(estimates)
+    if rows := influence_rows(summary):
+        influence = table("parameter", *INFLUENCE_HEADINGS)
+        for row in rows:
+            influence.add_row(*row)
+        out.print(influence)
     if candidates := summary.get("candidates"):
         compared = table("candidate", "log evidence", "error", "probability")
         for name, one in candidates.items():

@@ -11,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from stochupd.core.errors import InputError
 from stochupd.io.atomic import replacing
 from stochupd.io.store.view import StoreView
+from stochupd.methods.parameters.sentences import INFLUENCE_HEADINGS, influence_key, influence_rows
 from stochupd.methods.sentences import rounded
 from stochupd.report.answer import answer
 from stochupd.report.estimates import estimate_columns
@@ -45,6 +46,9 @@ def write_page(store: StoreView, path: Path, version: str) -> list[str]:
     campaign = attributes.get("campaign", {})
     page = _templates.get_template("page.html").render(
         **_findings(store),
+        influence=influence_rows(store.summary)[:_MOST_ROWS],
+        influence_headings=INFLUENCE_HEADINGS,
+        influence_key=influence_key(store.summary),
         pictures=pictures,
         more_predictions=store.predictions[MOST_PREDICTIONS:],
         campaign=campaign_file(campaign),

@@ -11,9 +11,11 @@ from stochupd.campaign.file import validate
 from stochupd.campaign.identity import describe
 from stochupd.commands.campaign import tables_of
 from stochupd.commands.check import check_campaign
+from stochupd.commands.init import copy_example
 from stochupd.runtime import journal
 from tests.models.own_helpers import write
-from validation.common import isolated_frame
+from validation.common import isolated_column, isolated_frame
+from validation.measured_models import column
 from validation.own_models import exact_line, fragile_campaign, specimen_statistics
 
 LINE = """
@@ -186,3 +188,15 @@ def test_the_opensees_workflow_s_outputs_determine_its_parameters(workflows):
         lambda x: model(x[None] * truth)[0] / shears - 1, [1.1, 0.8, 1.3], diff_step=1e-4, xtol=1e-3
     )
     np.testing.assert_allclose(fit.x, 1, atol=0.01)
+
+
+def test_the_opensees_column_agrees_with_a_spring_written_by_hand(tmp_path):
+    file = copy_example("opensees_column", tmp_path)[0]
+    study = tables_of(stochupd.Campaign.load(file, [isolated_column()])).study()
+    model = study.experiments[0].loading.applied_to(study.model)
+    cycles = np.loadtxt(tmp_path / "synthetic_cycles.csv", delimiter=",", skiprows=2)
+    # The data's truth, and corners of the prior: the last one softens.
+    rows = np.array([[0.3, 280, 420], [0.05, 500, 600], [0.8, 100, 600], [0.8, 500, 100]])
+    expected = [column(*row, cycles[:, 0])["force"] for row in rows]
+    np.testing.assert_allclose(model(rows)[:, 0], expected, atol=1e-3)
+    assert np.std(cycles[:, 1] - expected[0]) == pytest.approx(4, abs=12 / np.sqrt(2 * len(cycles)))

@@ -9,20 +9,23 @@ import stat
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import psutil
 import pytest
 
 import stochupd
+from stochupd.commands.init import copy_example
 from stochupd.commands.status import read_status
 from stochupd.execution.slurm.record import job_folder
 from stochupd.io.store.reader import read_progress
 from tests.conftest import ROOT
 from tests.execution.browser import chromium
-from tests.execution.campaigns import assert_same_result
+from tests.execution.campaigns import assert_same_result, read_whole
 from tests.execution.guards import assert_needs_the_key, listening_hosts
 from tests.waiting import wait_until
+from validation.common import isolated_column
 
 pytestmark = [pytest.mark.slurm, pytest.mark.timeout(900)]
 
@@ -169,6 +172,44 @@ def test_one_allocation_loses_nothing_to_any_fault(bridge, gate, store, command)
     gate.open()
     command(*submit)
     assert_ends_like(store, reference)
+
+
+#: Put before a solver's script: it logs its parameters, and hangs while a file is named for them.
+LOGGING = """
+import os, pathlib, time
+log, call = pathlib.Path(os.environ["SOLVER_LOG"]), str([@{crack}, @{Mp}, @{Mc}])
+with log.open("a") as file:
+    file.write(call + "\\n")
+while log.with_name(call).exists():
+    time.sleep(0.2)
+"""
+
+
+def test_a_surrogate_killed_in_mid_round_repeats_no_finished_run(store, command, monkeypatch):
+    campaign, template, _ = copy_example("opensees_column", store.parent)
+    template.write_text(LOGGING + template.read_text())
+    overrides = [isolated_column(), "sampler.particles=200"]
+    reference, log = store.with_name("local.zarr"), store.with_name("calls.txt")
+    monkeypatch.setenv("SOLVER_LOG", str(store.with_name("local.txt")))
+    stochupd.run(stochupd.Campaign.load(campaign, overrides), reference, workers=0)
+    pool = read_whole(reference)["pool"]
+    calls, rounds = list(map(str, pool["inputs"].values.tolist())), pool["round"].values.tolist()
+    # The last run of a round, so that the round's others can finish.
+    made = rounds.index(list(dict.fromkeys(rounds))[4])
+    held = store.with_name(calls[made - 1])
+    held.touch()
+
+    monkeypatch.setenv("SOLVER_LOG", str(log))
+    overrides += ["cluster.jobs=1", "cluster.cores=2"]
+    submit = ("submit", campaign, "--out", store, *(f"--set={one}" for one in overrides))
+    command(*submit)
+    wait_until(lambda: held.name in log.read_text(), "the held run has started")
+    wait_until(lambda: read_progress(store)["runs"] == made - 1, "the round's others are done", 30)
+    kill_the_driver(store)
+    held.unlink()
+    command(*submit)
+    assert_ends_like(store, reference)
+    assert Counter(log.read_text().splitlines()) == Counter([*calls, held.name])
 
 
 def test_the_dashboard_works_in_a_browser_and_cancel_ends_every_job(bridge, gate, store, command):

@@ -85,7 +85,7 @@ def test_few_runs_give_the_posterior_and_every_one_is_counted_and_kept(run, stra
 def test_a_short_budget_says_so_and_a_raised_one_goes_on(run):
     short = run(tables({"max_runs": 12})).summary()
     assert (short["status"], short["converged"], len(Calls.rows)) == ("complete", False, 12)
-    assert "more runs should bring" in short["warnings"][0]
+    assert "more runs should" in short["warnings"][0]
     run(tables({"max_runs": 12})).predict(samples=20, workers=0)
     assert len(Calls.rows) == 12
     longer = run(tables({"max_runs": 80})).summary()

@@ -245,8 +245,9 @@ class LaplaceFit:
                 f"linear model misses the log-likelihood by {log_error:.2g}. {advice}"
             )
         notes = [
-            "The posterior is that of the model made linear at its best fit, which shows no other "
-            f"mode. At {len(errors)} of its draws, true runs differ by {log_error:.2g} in the "
+            "The posterior, the influences and the predictive groups are those of the model made "
+            "linear at its best fit, which shows no other mode. "
+            f"At {len(errors)} of its draws, true runs differ by {log_error:.2g} in the "
             "log-likelihood."
         ]
         if skewed:

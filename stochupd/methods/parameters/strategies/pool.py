@@ -110,6 +110,11 @@ class RunPool:
         """The name of the next round that the store holds and this run has not come to."""
         return self._rounds[len(self)] if len(self) < len(self._rounds) else None
 
+    @property
+    def inherited(self) -> int:
+        """How many runs, the first, were made for another campaign."""
+        return self._rounds.count(EARLIER)
+
     def start(self, earlier: Sequence[xr.Dataset]) -> None:
         """Take in the ``earlier`` runs under each loading, or else the trial run."""
         known = self._loaded[0].model.trial_run
@@ -120,7 +125,7 @@ class RunPool:
                     reasons = ["it failed earlier" * bool(np.isnan(one).any()) for one in outputs]
                     self._write(index, part.start, EARLIER, inputs[part], outputs, reasons)
             self._rounds = [EARLIER] * len(inputs)
-        elif earlier and self._rounds.count(EARLIER) < earlier[0].sizes["sample"]:
+        elif earlier and self.inherited < earlier[0].sizes["sample"]:
             self._rounds = []  # A copy that was cut short.
             self.start(earlier)
             return

@@ -31,6 +31,8 @@ _TOLERATED = 2.0
 _WIDEST_BETA = 0.3
 #: Residuals are judged once the shift is below this to the power of the share of runs that is used.
 _SCOUTED = 60.0
+#: Runs within this many of the prior's spreads of each other cover no more of it than one.
+_CLUSTER = 0.1
 #: A twin lies this far from its run, in the prior's spreads.
 _TWIN_OFFSET = 1e-9
 
@@ -95,7 +97,7 @@ class SurrogateRounds:
             self._context.report(f"{task.name}: round {len(checks) + 1}", fraction=min(used, 1))
             new = self.pool.run(f"{task.name}: round {len(checks) + 1}", rows[:, : self._size])
             before, fit = fit, self._fit(task, stages.at(beta)[:, : self._size])
-            check, everywhere = self._check(before, fit, stages, new, posterior, twin)
+            check, everywhere = self._check(before, fit, stages, new, posterior)
             checks.append(check)
             beta = max(beta, min(_TOLERATED * self._size**0.5 / everywhere, 1.0))
             stages = self._stages(task, fit)
@@ -113,9 +115,7 @@ class SurrogateRounds:
         pool, size = self.pool, self._size
         wanted = min(max(3 * size, 12), max(2 * size + 1, (len(pool) + self._room(task)) // 2))
         while True:
-            inside = np.isfinite(self._prior.log_density(pool.runs.inputs))
-            missing = wanted - int((pool.runs.worked & inside).sum())
-            count = min(missing, self._room(task))
+            count = min(wanted - self._covering(), self._room(task))
             if not (pool.waiting.startswith("start") if pool.waiting else count > 0):
                 break
             self._context.report(f"{task.candidate}: covering the prior")
@@ -127,6 +127,17 @@ class SurrogateRounds:
                 f"needs {size + 3}. Narrow the prior to where the model works, or raise "
                 "simulation.max_runs."
             )
+
+    def _covering(self) -> int:
+        """The runs that worked within the prior. A cluster, as from a Laplace fit, counts once."""
+        runs = self.pool.runs
+        useful = runs.worked & np.isfinite(self._prior.log_density(runs.inputs))
+        points = runs.inputs[: self.pool.inherited][useful[: self.pool.inherited]]
+        points, clusters = points / self._prior.spreads / self._size**0.5, 0
+        while len(points) and clusters < 3 * self._size + 12:
+            points = points[np.linalg.norm(points - points[0], axis=1) > _CLUSTER]
+            clusters += 1
+        return clusters + int(useful[self.pool.inherited :].sum())
 
     def _fit(self, task: Task, focus: Array) -> _Fit:
         runs = self.pool.runs
@@ -183,13 +194,14 @@ class SurrogateRounds:
         return np.vstack([*chosen, *rows]), len(chosen[0])
 
     def _check(
-        self, before: _Fit, after: _Fit, stages: _Stages, new: slice, posterior: int, twin: bool
+        self, before: _Fit, after: _Fit, stages: _Stages, new: slice, posterior: int
     ) -> tuple[RoundCheck, float]:
         """How well ``before`` foresaw the ``new`` runs, and its error of ln L over all of them."""
         runs, old, draws = self.pool.runs, before.likelihood, stages.at(1)
         inputs, values = runs.inputs[new], runs.values[new]
-        if twin:
-            self._twin = values[-1] - runs.values[before.near[0]]
+        offsets = np.abs((runs.inputs[: new.start] - inputs[-1]) / self._prior.spreads).max(axis=1)
+        if offsets.min() < 2 * _TWIN_OFFSET:
+            self._twin = values[-1] - runs.values[offsets.argmin()]
         others = np.tile(np.median(draws[:, self._size :], axis=0), (len(inputs), 1))
         rows = np.hstack([inputs, others])
         errors = old.surrogate(inputs[:posterior]) - values[:posterior]
@@ -228,8 +240,11 @@ class SurrogateRounds:
         with context.within(f"{len(self.pool)} runs: "):
             posterior = sample_posterior(context, task.name, task.prior, likelihood, settings)
         shift = accuracy.shift_by_errors(likelihood, posterior.draws, fit.errors)
-        if verdict.has_converged(checks, self._size):  # Some of those runs may lie far out.
-            shift = min(shift, max(one.shift for one in checks[-2:]))
+        if checks and np.isfinite(checks[-1].shift):
+            # Left-out runs may lie far out, or beside each other. Fresh ones are the fairer test,
+            # though of a fit that has since had them too, and about halved its error.
+            fresh = checks[-1].shift / 2
+            shift = fresh if verdict.has_converged(checks, self._size) else max(shift, fresh)
         runs = self.pool.runs.take(fit.near)
         others = np.median(posterior.draws[:, self._size :], axis=0)
         rows = np.hstack([runs.inputs, np.tile(others, (len(fit.near), 1))])

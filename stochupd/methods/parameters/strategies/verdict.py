@@ -125,6 +125,12 @@ class Verdict:
                 "so few runs. Look at the group pool, and smooth the model or raise "
                 "simulation.max_runs."
             ]
+        if self.shift <= _SETTLED:
+            return [
+                f"{opening}: its error looks small, but two rounds in a row have yet to confirm "
+                f"that. About {2 * max(4, self.parameters) * self.pool.cost} more runs should do. "
+                "Raise simulation.max_runs and run again: it goes on from here."
+            ]
         # The error of a smooth fit falls about as the square of the number of runs.
         worst = max(self.shift, *(one.shift for one in self.checks[-1:]), _SETTLED)
         more = min(math.sqrt(worst / _SETTLED), 4) * len(self.pool) - len(self.pool) + 8
