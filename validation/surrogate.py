@@ -114,7 +114,7 @@ def study(name: str, problem: Problem, reference: dict[str, Any], seeds: int) ->
     seconds = (time.process_time() - started) / seeds
     for seed in range(1, seeds + 1):
         short = run(seed, simulation={"max_runs": problem.runs // 3})
-        false_claims += short["converged"] and problem.errors(short, reference)[0] > 0.5
+        false_claims += bool(short["converged"] and problem.errors(short, reference)[0] > 0.5)
     pairs = zip(np.median(errors, axis=0), np.max(errors, axis=0), strict=True)
     figures = [f"{middle:.2f} ({worst:.2f})" for middle, worst in pairs]
     row = [name, f"{np.median(runs):.0f} of {problem.runs}", *figures, converged, false_claims]

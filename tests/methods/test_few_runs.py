@@ -211,6 +211,30 @@ def test_candidates_and_rows_share_one_budget(run, tmp_path):
         )
 
 
+def creep(a, b, load):
+    """Its outputs are half as many as its inputs, which only a run under each loading shows."""
+    Calls.rows.append((a, b, len(load)))
+    return {"u": a * np.cumsum(load**b)[1::2]}
+
+
+def test_each_loading_is_run_counted_and_kept(run, tmp_path):
+    experiments = []
+    for rows in (8, 12):
+        load = np.linspace(1, 2, rows)
+        u = np.repeat(creep(1.3, 0.8, load)["u"], 2)
+        np.savetxt(tmp_path / f"{rows}.csv", np.c_[load, u], header="load u", comments="")
+        experiments.append({"file": tmp_path / f"{rows}.csv", "dt": 0.5})
+    given = tables({"max_runs": 100}, creep, experiments=experiments)
+    given["model"]["dt"] = 1.0
+    del given["observations"]
+    Calls.rows.clear()
+    result = run(given)
+    assert result.summary()["simulator_runs"] == len(Calls.rows) <= 100
+    assert [result.tree[name].sizes["time"] for name in ("pool", "pool_2")] == [4, 6]
+    again = run(given | {"simulation": {"pool": result.path, "max_runs": 30}}, "again")
+    assert again.tree["pool_2"].sizes["sample"] > result.tree["pool_2"].sizes["sample"]
+
+
 @pytest.mark.parametrize("strategy", ["surrogate", "laplace"])
 def test_mode_shapes_may_change_their_sign_and_scale(run, strategy):
     def mast(a, b):

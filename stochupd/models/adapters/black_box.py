@@ -1,6 +1,7 @@
 """What the adapters of users' models share: finding the outputs by a trial run."""
 
 import copy
+import hashlib
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
@@ -42,6 +43,13 @@ def timed_out(timeout: float) -> RunFailed:
     return RunFailed(f"no result within model.timeout = {timeout:g} s")
 
 
+class _LocalMemory(dict[bytes, tuple[Returned, float]]):
+    """Shared by the copies of a simulator, and not sent to workers."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+
 class BlackBoxSimulator(Simulator):
     """A user's model, whose outputs and their shape are found by a trial run."""
 
@@ -56,6 +64,8 @@ class BlackBoxSimulator(Simulator):
         self.naming = naming
         self.timeout = timeout
         self.excitation = excitation
+        #: The trials under other loadings, which every new likelihood asks for again.
+        self._retried = _LocalMemory()
 
     @abstractmethod
     def run_once(self, values: dict[str, float]) -> Returned:
@@ -123,9 +133,12 @@ class BlackBoxSimulator(Simulator):
         tried._learn_outputs({**self.constants, **dict(zip(self.parameters, row, strict=True))})
         return tried
 
-    def _learn_outputs(self, values: dict[str, float]) -> None:
+    def _learn_outputs(self, values: dict[str, float], key: bytes | None = None) -> None:
         self._trial_values = None
-        returned, self.trial_seconds = trial(values, partial(self.run_once, values))
+        found = self._retried.get(key or b"") or trial(values, partial(self.run_once, values))
+        if key is not None:
+            self._retried[key] = found
+        returned, self.trial_seconds = found
         self._trial_result = returned, self.excitation, self.inputs
         outputs = self.outputs = self.naming.outputs(returned, self.excitation, self.inputs)
         self._returns_times = isinstance(returned, dict) and bool(
@@ -143,8 +156,12 @@ class BlackBoxSimulator(Simulator):
                 )
 
     def _relearn_outputs(self, values: dict[str, float]) -> None:
+        given, record = {**values, **self.constants}, self.excitation
+        histories = [*self.inputs.values(), *([] if record is None else [record.values])]
+        setting = repr((given, list(self.inputs), list(map(len, histories)), record and record.dt))
+        key = hashlib.sha256(b"".join([setting.encode(), *(one.tobytes() for one in histories)]))
         try:
-            self._learn_outputs({**values, **self.constants})
+            self._learn_outputs(given, key.digest())
         except RunFailed as error:
             failure = Failure(values, str(error))
             raise InputError(f"the model failed under the new input. At {failure}") from None
