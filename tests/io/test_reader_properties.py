@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -76,6 +76,7 @@ def test_a_table_reads_the_same_however_it_is_spelled(folder, spelled):
     st.sampled_from(["", "x", "1.2.3", "1.5x", "NaN", "~2.5", "1.5 2.5", "ca. 2.5", "#REF!"]),
     st.sampled_from([",", ";", "\t", " "]),
 )
+@example(values=np.zeros((5, 3)), place=(4, 0), junk="ca. 2.5", separator=" ")
 def test_one_spoilt_cell_is_never_passed_over(folder, values, place, junk, separator):
     cells = [[f"{value:.2f}" for value in row] for row in values]
     cells[place[0]][place[1]] = junk

@@ -25,6 +25,9 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 
+#: What may stand before a number in a cell, and is split from it where spaces separate the cells.
+_ROUGHLY = re.compile(r"(ca|circa|about|approx)\.?|[<>~≈≤≥]", re.IGNORECASE)
+
 
 class NoNumbers(InputError):
     """The file or sheet has no table in it."""
@@ -155,6 +158,8 @@ def _is_word(cell: Cell) -> bool:
 
 def _is_remark(cells: Sequence[Cell], width: int) -> bool:
     filled = [cell for cell in cells if cell != ""]
+    if len(filled) > 1 and _ROUGHLY.fullmatch(str(filled[0])) and looks_numeric(filled[1]):
+        return False
     if width == 1 or len(filled) != width:
         return not filled or not looks_numeric(filled[0])
     return not any(map(looks_numeric, filled))
