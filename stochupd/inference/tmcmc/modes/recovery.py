@@ -26,6 +26,10 @@ _MOST_SEARCHES, _MOST_ROUNDS = 2, 15
 _LAPLACE_ERROR, _DOUBTED_PEAKS = 6.0, 3
 #: A mode's weight is in doubt if its draws are worth fewer independent ones than this.
 _FEW_DRAWS = 25
+#: Importance sampling has settled when its draws are worth this share of independent ones.
+_WELL_WEIGHED = 0.3
+#: So many straight paths of so many points look for a fall of the log density by this much.
+_PATHS, _PATH_POINTS, _VALLEY = 8, 9, 2.0
 #: An importance density should be wider than its mode.
 _WIDER = 1.15
 #: An error in a mode's weight that is not worth mending.
@@ -64,7 +68,10 @@ def _weigh(peak: Peak, landscape: Landscape, count: int, rng: np.random.Generato
             return None
         mode = _Mode(peak, draws.take(kept), logs[kept], gaussian=not round_)
         # A density that is far too narrow can have even weights. The mass then grows with it.
-        if mode.size > (0.3 if round_ else 0.7) * count and mode.log_mass < min(masses[-2:]) + 0.1:
+        if (
+            mode.size > (_WELL_WEIGHED if round_ else 0.7) * count
+            and mode.log_mass < min(masses[-2:]) + 0.1
+        ):
             break
         masses.append(mode.log_mass)
         weights, _ = reweight(mode.log_weights, next_beta(mode.log_weights, 0, "ess"))
@@ -81,6 +88,14 @@ def _starved(log_mass: float, error: float, share: float, count: int) -> bool:
     """
     least = expit(log_mass - 2 * error - np.log1p(-share))
     return bool(least > share + 2.5 * np.sqrt(share * (1 - share) / count) + _TOLERATED)
+
+
+def _lies_apart(peak: Peak, particles: Array, landscape: Landscape) -> bool:
+    """Whether a valley parts ``peak`` from each of the nearest ``particles`` ``(n, d)``."""
+    nearest = particles[np.argsort(np.linalg.norm(particles - peak.centre, axis=1))[:_PATHS]]
+    paths = np.linspace(peak.centre, nearest, _PATH_POINTS)
+    heights = landscape(paths.reshape(-1, len(peak.centre))).reshape(paths.shape[:2])
+    return bool((heights.min(axis=0) < heights[[0, -1]].min(axis=0) - _VALLEY).all())
 
 
 def _lost_modes(
@@ -110,6 +125,9 @@ def _lost_modes(
             continue
         if not (mode := _weigh(peak, landscape, draws, rng)):
             continue
+        rough = not mode.gaussian and mode.size < _WELL_WEIGHED * draws
+        if rough and not _lies_apart(mode.peak, points[1], landscape):
+            continue  # A part of the known posterior, whose weight has come out high by chance.
         held, own = mode.peak.holds(points), np.ones(len(mode.log_weights), bool)
         for other in lost:
             held &= ~other.peak.holds(points)
