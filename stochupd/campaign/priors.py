@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 from scipy import stats
 
 from stochupd.core.errors import InputError
 from stochupd.core.limits import MAX_PARAMETERS
-from stochupd.core.table import InputPath, Interval, NumberIsConstant, ParameterName, Table
+from stochupd.core.table import (
+    InputPath,
+    Interval,
+    NumberIsConstant,
+    ParameterName,
+    Table,
+    store_group,
+)
 from stochupd.models.simulator import Simulator
 
 
@@ -118,17 +124,12 @@ class PriorTable(Table):
         raise TypeError("a constant has no prior")
 
 
-def _posterior_group(path: Path) -> Path:
-    # Only the posterior counts as input: the rest of its store may gain predictions.
-    return path / "posterior" if (path / "posterior").is_dir() else path
-
-
 class ParameterPrior(PriorTable):
     """One of the families below, earlier draws, or a plain number for a constant."""
 
     families = (*_FAMILIES, "samples")
 
-    samples: Annotated[InputPath, AfterValidator(_posterior_group)] | None = None
+    samples: Annotated[InputPath, store_group("posterior")] | None = None
     """A finished store, or a table of draws with a column of this parameter's name. Parameters
     with one source stay dependent."""
 

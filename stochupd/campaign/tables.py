@@ -8,8 +8,11 @@ from typing import Any, ClassVar, Self
 import xarray as xr
 from pydantic import Field, model_validator
 
+from stochupd.campaign.joint_prior import Constraints, KnownDependence
 from stochupd.campaign.models.choice import AnyModel
 from stochupd.campaign.observations import ExperimentTable
+from stochupd.campaign.priors import Priors
+from stochupd.campaign.synthetic import StructureObservations
 from stochupd.core.limits import MAX_SEGMENTS
 from stochupd.core.table import Table
 from stochupd.execution.settings import ClusterTable
@@ -79,3 +82,15 @@ class CampaignTables(Table):
     def prediction_error_of(self, tree: xr.DataTree, outputs: Outputs) -> ErrorModel | None:
         """The error that predictions of ``outputs`` carry besides the parameters' spread."""
         return stored_prediction_error(tree, outputs)
+
+
+class StructureCampaign(CampaignTables):
+    """The keys of the methods that update one structure."""
+
+    parameters: Priors
+    """The prior of each unknown parameter, and the constants."""
+    dependence: list[KnownDependence] = Field(default_factory=list)
+    """Groups of parameters whose priors are correlated."""
+    constraints: Constraints = Field(default_factory=list)
+    """Comparisons that restrict the prior, such as "fu > 1.1 * fy". No run breaks them."""
+    observations: StructureObservations | None = None

@@ -132,3 +132,8 @@ Numbers = Annotated[np.ndarray, BeforeValidator(_numbers)]
 ParameterName = Annotated[str, AfterValidator(_name)]
 #: Annotates a parameter's table, so that ``m = 0.7`` stands for ``m = { constant = 0.7 }``.
 NumberIsConstant = BeforeValidator(_number_is_constant)
+
+
+def store_group(name: str) -> AfterValidator:
+    """Narrows a store's path to one group. Only that is input: the rest may gain predictions."""
+    return AfterValidator(lambda path: path / name if (path / name).is_dir() else path)

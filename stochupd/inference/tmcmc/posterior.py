@@ -46,6 +46,11 @@ class Posterior:
         return self.status == "complete"
 
     @property
+    def best_draw(self) -> Array:
+        """That of the greatest likelihood, ``(d,)``."""
+        return np.concatenate(self.samples)[self.log_likelihood.argmax()]
+
+    @property
     def draws(self) -> Array:
         """``(draw, d)``, taken from the chains in turn, so that any first part is a sample too."""
         return self.samples.swapaxes(0, 1).reshape(-1, self.samples.shape[2])

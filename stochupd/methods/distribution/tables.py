@@ -3,12 +3,10 @@
 import runpy
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import (
-    AfterValidator,
     Field,
     NonNegativeFloat,
     PlainValidator,
@@ -22,7 +20,7 @@ from stochupd.campaign.models.python import FunctionTable, user_function
 from stochupd.core.arrays import Array
 from stochupd.core.errors import InputError, suggest
 from stochupd.core.limits import MAX_BINS, MAX_SAMPLES
-from stochupd.core.table import InputPath, Interval, Table
+from stochupd.core.table import InputPath, Interval, Table, store_group
 from stochupd.distributions.marginals import KINDS, KnownFamily, StaircaseFamily, UnknownConstant
 from stochupd.methods.distribution.classes import Group, Marginal
 from stochupd.models.simulator import Outputs
@@ -220,11 +218,6 @@ class LikelihoodTable(Table):
         return np.full(channels, self.noise, float) if known else None
 
 
-def _pool_group(path: Path) -> Path:
-    # Only the pool counts as input: the rest of its store may gain predictions.
-    return path / "pool" if (path / "pool").is_dir() else path
-
-
 class SimulationTable(Table):
     """How the simulator runs are spent."""
 
@@ -236,7 +229,7 @@ class SimulationTable(Table):
     pool_size: int | None = Field(None, ge=256, le=MAX_SAMPLES)
     """Runs in the pool. Default: 2,048 for each parameter (twice that for bhattacharyya), and at
     most 12,288."""
-    pool: Annotated[InputPath, AfterValidator(_pool_group)] | None = None
+    pool: Annotated[InputPath, store_group("pool")] | None = None
     """The store of an earlier campaign with the same model, whose pool is used again."""
     samples: int | None = Field(None, ge=16, le=MAX_SAMPLES)
     """For direct: runs for each particle. Default: 1,024, or 256 for signals."""

@@ -3,14 +3,13 @@
 from dataclasses import replace
 from typing import Literal
 
-from pydantic import Field, PositiveFloat
+from pydantic import PositiveFloat
 
 from stochupd.campaign.errors import ErrorShapeTable, ErrorsTable
 from stochupd.campaign.experiments import ExperimentReader
-from stochupd.campaign.joint_prior import Constraints, KnownDependence, prior_of
-from stochupd.campaign.priors import Priors, units_of
-from stochupd.campaign.synthetic import StructureObservations
-from stochupd.campaign.tables import CampaignTables
+from stochupd.campaign.joint_prior import prior_of
+from stochupd.campaign.priors import units_of
+from stochupd.campaign.tables import StructureCampaign
 from stochupd.core.arrays import stream
 from stochupd.distributions.transform import StandardisedPrior
 from stochupd.likelihoods.likelihood import ErrorSettings
@@ -33,19 +32,11 @@ class KnownErrors(ErrorShapeTable):
         return replace(ErrorsTable(**keys).settings(), covariance=self.covariance_matrix())
 
 
-class ManifoldCampaign(CampaignTables):
+class ManifoldCampaign(StructureCampaign):
     """Too few sensors: which models fit equally well, and what do they predict?"""
 
     method: Literal["manifold"]
     """Chooses this method."""
-    parameters: Priors
-    """Each parameter's prior, or a constant."""
-    dependence: list[KnownDependence] = Field(default_factory=list)
-    """Groups of parameters whose priors are correlated."""
-    constraints: Constraints = Field(default_factory=list)
-    """Comparisons that restrict the prior, such as "fu > 1.1 * fy". No run breaks them."""
-    observations: StructureObservations | None = None
-    """The measurements."""
     likelihood: KnownErrors = KnownErrors()
     """What is known of the errors."""
     manifold: ManifoldTable = ManifoldTable()

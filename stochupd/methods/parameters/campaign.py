@@ -14,8 +14,7 @@ from stochupd.campaign.joint_prior import Constraints, KnownDependence, prior_ke
 from stochupd.campaign.models.choice import AnyModel
 from stochupd.campaign.priors import Priors, uncertain_names, units_of
 from stochupd.campaign.sampler import SamplerTable
-from stochupd.campaign.synthetic import StructureObservations
-from stochupd.campaign.tables import CampaignTables
+from stochupd.campaign.tables import StructureCampaign
 from stochupd.core.arrays import stream
 from stochupd.core.errors import naming
 from stochupd.core.limits import MAX_CANDIDATES
@@ -43,18 +42,11 @@ class CandidateTable(Table):
     """Default: those of the campaign's whose parameters it has."""
 
 
-class ParametersCampaign(CampaignTables):
+class ParametersCampaign(StructureCampaign):
     """One structure: what are its parameters, and what is the evidence for its model?"""
 
     method: Literal["parameters"]
     """Chooses this method."""
-    parameters: Priors
-    """The prior of each unknown parameter, and the constants."""
-    dependence: list[KnownDependence] = Field(default_factory=list)
-    """Groups of parameters whose priors are correlated."""
-    constraints: Constraints = Field(default_factory=list)
-    """Comparisons that restrict the prior, such as "fu > 1.1 * fy". No run breaks them."""
-    observations: StructureObservations | None = None
     likelihood: ErrorsTable = ErrorsTable()
     sampler: SamplerTable = SamplerTable()
     simulation: RunsTable = RunsTable()

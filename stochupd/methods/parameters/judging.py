@@ -35,8 +35,7 @@ class BestFit:
 
     @classmethod
     def of(cls, context: Context, name: str, likelihood: Likelihood, posterior: Posterior) -> Self:
-        best = np.concatenate(posterior.samples)[posterior.log_likelihood.argmax()]
-        row = best[None, : len(likelihood.model.parameters)]
+        row = posterior.best_draw[None, : len(likelihood.model.parameters)]
         parts = {str(i): part for i, part in enumerate(likelihood.parts) if part.misfit.pointwise}
 
         def run() -> dict[str, Array]:

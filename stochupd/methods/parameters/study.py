@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -170,12 +170,13 @@ class ParametersStudy(Study):
             _PREDICTIVE_RUNS, self.settings.particles, max(_PREDICTIVE_BYTES // (8 * outputs), 10)
         )
 
-    @property
+    @cached_property
     def _final_runs(self) -> int:
         """What the direct strategy runs after a posterior: best fits, and the two ensembles."""
+        if self.plan.strategy != "direct":
+            return 0
         parts = next(iter(self._likelihoods(self.experiments).values())).parts
-        runs = (2 * self._ensemble_size + 3) * sum(part.model.runs_a_row for part in parts)
-        return runs * (self.plan.strategy == "direct")
+        return (2 * self._ensemble_size + 3) * sum(part.model.runs_a_row for part in parts)
 
     def _label(self, name: str) -> str:
         return f"{name}: " if len(self.candidates) > 1 else ""

@@ -71,7 +71,7 @@ def with_table_error(
         return likelihood.given(rows, (v.reshape(-1, *p.model.outputs.shape) for v, p in pairs))
 
     def widened(power: float) -> Posterior:
-        best = outputs(np.concatenate(posterior.samples)[[posterior.log_likelihood.argmax()]])
+        best = outputs(posterior.best_draw[None])
         flat, whole = _Flattened(likelihood, best, power), prior.extended(likelihood.priors)
         with context.within("widened: "):
             wider = sample_posterior(context, name, whole, flat, settings)

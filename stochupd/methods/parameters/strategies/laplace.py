@@ -156,8 +156,7 @@ class LaplaceFit:
         else:
             likelihood, posterior = self._sample(task)
         follows = task.calls_for_other_errors
-        best = posterior.draws[likelihood(posterior.draws).argmax()]
-        if follows is not None and follows(likelihood.plain, best):
+        if follows is not None and follows(likelihood.plain, posterior.best_draw):
             return Answer(posterior, likelihood.plain, provisional=True, prefix=self._prefix)
         return self._judged(task, likelihood, posterior, arrived)
 

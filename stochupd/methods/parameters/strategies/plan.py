@@ -88,9 +88,9 @@ class RunPlan:
     def require_enough(self, directly: int) -> None:
         """Refuse a budget that cannot work. The direct strategy takes at least so many runs."""
         needs = [
-            max(fewest_points(self.strategy, len(prior.names)) - _length(earlier), 0) * one.cost
+            max(fewest_points(self.strategy, len(one.prior.names)) - _length(one.earlier), 0)
+            * one.cost
             for one in self.candidates.values()
-            for prior, _, earlier in [one]
         ]
         least = self.preliminary + (
             directly if self.strategy == "direct" else len(needs) * max(needs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,12 @@ class _Stages(NamedTuple):
 
     def at(self, beta: float) -> Array:
         return self.particles[max(int(np.searchsorted(self.betas, beta, "right")) - 1, 1)]
+
+
+def _with_typical_errors(inputs: Array, draws: Array) -> Array:
+    """The parameters ``inputs`` ``(n, d)``, with the error model's medians among the ``draws``."""
+    medians = np.median(draws[:, inputs.shape[1] :], axis=0)
+    return np.hstack([inputs, np.tile(medians, (len(inputs), 1))])
 
 
 class SurrogateRounds:
@@ -202,8 +209,7 @@ class SurrogateRounds:
         offsets = np.abs((runs.inputs[: new.start] - inputs[-1]) / self._prior.spreads).max(axis=1)
         if offsets.min() < 2 * _TWIN_OFFSET:
             self._twin = values[-1] - runs.values[offsets.argmin()]
-        others = np.tile(np.median(draws[:, self._size :], axis=0), (len(inputs), 1))
-        rows = np.hstack([inputs, others])
+        rows = _with_typical_errors(inputs, draws)
         errors = old.surrogate(inputs[:posterior]) - values[:posterior]
         with np.errstate(invalid="ignore"):
             moved = accuracy.shifts(draws[:, : self._size], after.likelihood(draws) - old(draws))
@@ -239,26 +245,21 @@ class SurrogateRounds:
             settings = replace(settings, particles=min(settings.particles, 400), chains=1)
         with context.within(f"{len(self.pool)} runs: "):
             posterior = sample_posterior(context, task.name, task.prior, likelihood, settings)
-        shift = accuracy.shift_by_errors(likelihood, posterior.draws, fit.errors)
-        if checks and np.isfinite(checks[-1].shift):
-            # Left-out runs may lie far out, or beside each other. Fresh ones are the fairer test,
-            # though of a fit that has since had them too, and about halved its error.
-            fresh = checks[-1].shift / 2
-            shift = fresh if verdict.has_converged(checks, self._size) else max(shift, fresh)
+        # Left-out runs may lie far out, or beside each other. Fresh ones are the fairer test,
+        # though of a fit that has since had them too, and about halved its error.
+        shift = checks[-1].shift / 2 if checks and np.isfinite(checks[-1].shift) else 0.0
+        if not verdict.has_converged(checks, self._size):
+            shift = max(accuracy.shift_by_errors(likelihood, posterior.draws, fit.errors), shift)
         runs = self.pool.runs.take(fit.near)
-        others = np.median(posterior.draws[:, self._size :], axis=0)
-        rows = np.hstack([runs.inputs, np.tile(others, (len(fit.near), 1))])
-        left_out = likelihood.given(rows, runs.values + fit.errors) - likelihood.given(
-            rows, runs.values
-        )
         log_error = checks[-1].log_error if checks else np.inf
         if not np.isfinite(log_error):
+            given = partial(likelihood.given, _with_typical_errors(runs.inputs, posterior.draws))
+            left_out = given(runs.values + fit.errors) - given(runs.values)
             log_error = accuracy.root_mean_square(left_out[np.isfinite(left_out)])
 
         def widened(power: float) -> Posterior:
             with context.within(f"{len(self.pool)} runs, widened: "):
-                best = np.concatenate(posterior.samples)[posterior.log_likelihood.argmax()]
-                flat = likelihood.flattened(power, best)
+                flat = likelihood.flattened(power, posterior.best_draw)
                 wider = sample_posterior(context, task.name, task.prior, flat, settings)
             return replace(wider, log_likelihood=np.array(list(map(likelihood, wider.samples))))
 

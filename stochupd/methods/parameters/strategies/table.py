@@ -1,19 +1,13 @@
 """The ``[simulation]`` table of method "parameters"."""
 
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from stochupd.core.limits import MAX_SAMPLES
-from stochupd.core.table import InputPath, Table
+from stochupd.core.table import InputPath, Table, store_group
 
 StrategyName = Literal["direct", "surrogate", "laplace"]
-
-
-def _pool_group(path: Path) -> Path:
-    # Only the pool counts as input: the rest of its store may gain predictions.
-    return path / "pool" if (path / "pool").is_dir() else path
 
 
 class RunsTable(Table):
@@ -29,7 +23,7 @@ class RunsTable(Table):
     batch: int | None = Field(None, ge=2, le=MAX_SAMPLES)
     """For surrogate: the parameter values that a round runs at once. Default: at least 4, one for
     each parameter, and an eighth of those so far."""
-    pool: Annotated[InputPath, AfterValidator(_pool_group)] | None = None
+    pool: Annotated[InputPath, store_group("pool")] | None = None
     """For surrogate: an earlier campaign's store, or a table of runs of this model, to start from.
     """
 
