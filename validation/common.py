@@ -5,7 +5,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -77,13 +79,29 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[obje
     Console(width=200, markup=False, highlight=False).print(f"\n{title}", table)
 
 
-def run_modules(package: str) -> None:
-    """Run each script of ``package`` in a process of its own, and fail if any of them does."""
-    failed = []
-    for file in sorted((ROOT / package).glob("[!_]*.py")):
-        if "\ndef main(" in file.read_text(encoding="utf-8"):
-            print(f"\n== {package}.{file.stem}", flush=True)
-            if subprocess.call([sys.executable, "-m", f"{package}.{file.stem}"], cwd=ROOT):
-                failed.append(file.stem)
-    if failed:
-        sys.exit(f"Failed: {', '.join(failed)}")
+def run_modules(package: str, *, at_once: int = 1, first: Sequence[str] = ()) -> None:
+    """Run each script of ``package`` in a process of its own, and fail if any of them does.
+
+    Each writes to ``runs/PACKAGE/NAME.log``, which is printed when it ends.
+    """
+    logs = ROOT / "runs" / package
+    logs.mkdir(parents=True, exist_ok=True)
+
+    def passes(name: str) -> bool:
+        log, started = logs / f"{name}.log", time.perf_counter()
+        with log.open("wb") as output:
+            command = [sys.executable, "-u", "-m", f"{package}.{name}"]
+            status = subprocess.call(command, cwd=ROOT, stdout=output, stderr=subprocess.STDOUT)
+        minutes = (time.perf_counter() - started) / 60
+        text = log.read_text(encoding="utf-8", errors="replace")
+        print(f"\n== {package}.{name}, {minutes:.0f} min\n{text}", flush=True)
+        return status == 0
+
+    files = sorted((ROOT / package).glob("[!_]*.py"))
+    scripts = [file.stem for file in files if "\ndef main(" in file.read_text(encoding="utf-8")]
+    names = list(dict.fromkeys([*first, *scripts]))
+    print(f"Running {len(names)} scripts, {at_once} at a time. Follow them in {logs}.", flush=True)
+    with ThreadPoolExecutor(at_once) as pool:
+        passed = list(pool.map(passes, names))
+    if not all(passed):
+        sys.exit(f"Failed: {', '.join(n for n, ok in zip(names, passed, strict=True) if not ok)}")
