@@ -49,7 +49,12 @@ from stochupd.methods.distribution.tables import LikelihoodTable, SimulationTabl
 from stochupd.runtime.context import Context
 from stochupd.runtime.study import CostEstimate, Study
 
-_SECONDS_AN_EVALUATION = {"density": 1e-4, "bhattacharyya": 5e-4}
+#: Of one evaluation of the likelihood, for each parameter.
+_SECONDS_A_PARAMETER = {"density": 3.5e-5, "bhattacharyya": 1.7e-4}
+_MAY_REPEAT = (
+    "Where the data determine the specimens' parameters only loosely, sampling is repeated with "
+    "finer quadrature. That takes several times as long, but no more simulator runs."
+)
 #: What the direct strategy adds to a step's name, in the released names.
 _DIRECT = ", direct"
 #: The rounds that fits on the model itself need at least, and take as a rule.
@@ -181,9 +186,9 @@ class DistributionStudy(Study):
         return CostEstimate(
             typical=box.mean(axis=0),
             runs=min(runs, self.simulation.max_runs or runs),
-            other_seconds=evaluations * _SECONDS_AN_EVALUATION[self.likelihood.kind],
+            other_seconds=evaluations * len(box.T) * _SECONDS_A_PARAMETER[self.likelihood.kind],
             store_bytes=int(8 * numbers) + 1_000_000,
-            notes=[self._choice],
+            notes=[self._choice, *[_MAY_REPEAT] * self._by_specimen],
             warnings=warnings,
         )
 
