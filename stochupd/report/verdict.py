@@ -13,6 +13,8 @@ _HEADLINES = {
 _PASSED = "This result passed the run's checks."
 #: No check can replace this reservation.
 _UNSEEN = "They cannot see an error of the model that looks just like a change of a parameter."
+#: Words of the note for an assumption that the data cannot test.
+_NO_NOISE = "so none was assumed"
 
 
 class ReportVerdict(NamedTuple):
@@ -37,6 +39,12 @@ def verdict_on(summary: Mapping[str, Any]) -> ReportVerdict:
         found.append((Gravity.DOUBT, step))
     if summary.get("selected") == "undecided":
         step = "The evidence selects no candidate. Use more particles, or more data."
+        found.append((Gravity.REMARK, step))
+    if any(_NO_NOISE in note for note in summary.get("notes", ())):
+        step = (
+            "These data cannot tell noise from scatter, so none was assumed. If there is any, the "
+            "variances are too high: give `likelihood.noise`."
+        )
         found.append((Gravity.REMARK, step))
     if not found:
         return ReportVerdict("passed", f"{_PASSED} {_UNSEEN}", [])

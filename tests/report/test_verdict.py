@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import stochupd
@@ -39,6 +40,20 @@ def test_the_report_leads_with_a_verdict(tmp_path, tables, grade, words):
     if grade == "doubtful":
         (warning,) = result.summary()["warnings"]
         assert "of a presses against the upper" in warning and "b (upper, 3)" in warning
+
+
+@pytest.mark.parametrize("likelihood", [{}, {"noise": 0.03}])
+def test_the_verdict_names_noise_that_the_data_cannot_show(tmp_path, likelihood):
+    campaign = stochupd.Campaign(
+        model={"python": lambda a: 2 * a, "vectorized": True},
+        parameters={"a": {"normal": {"mean": [0.5, 1.5], "variance": [1e-4, 0.1]}}},
+        observations={"values": np.random.default_rng(1).normal(2, 0.2, (50, 1))},
+        likelihood=likelihood,
+        sampler={"particles": 200},
+    )
+    verdict = verdict_on(stochupd.run(campaign, tmp_path / "a.zarr", workers=0).summary())
+    assert verdict.grade == "passed"
+    assert ("give `likelihood.noise`" in "".join(verdict.steps)) == (not likelihood)
 
 
 def test_what_is_not_understood_never_passes():
