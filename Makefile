@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-slurm test-lowest lint validate bench docs gallery compiled
+.PHONY: demo test test-slow test-lowest lint validate bench docs gallery compiled
 
 demo: $(VENV)/.product  ## The bridge campaign, with its estimates beside the synthetic truth
 	mkdir -p runs
@@ -12,11 +12,8 @@ demo: $(VENV)/.product  ## The bridge campaign, with its estimates beside the sy
 test: compiled
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not slurm"
 
-test-slow: compiled  ## The guides, the notebooks, the wheel and the browser
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
-
-test-slurm: compiled  ## Campaigns and faults on a one-machine SLURM
-	$(BIN)/pytest tests/execution/test_slurm.py
+test-slow: compiled  ## SLURM, the guides, the notebooks, the wheel and the browser
+	$(BIN)/pytest -n 2 --dist loadfile -m "slow or slurm"
 
 test-lowest:  ## Two small campaigns, on the oldest libraries that pyproject.toml allows
 	$(MAKE) VENV=$(VENV)-lowest $(VENV)-lowest/.lowest
