@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from stochupd.core.arrays import Array, Indices, Mask, stream
 from stochupd.inference.surrogate.radial import Form, RadialFit, best_fit, squared_distances
@@ -13,6 +16,8 @@ from stochupd.inference.surrogate.runs import Runs
 #: The largest basis. With no more runs or outputs than this, nothing is lost.
 _MOST_VECTORS = 160
 _NUMBERS_AT_ONCE = 1 << 22
+#: Runs this close, as a share of each parameter's range, are one run.
+_TWIN_GAP = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +87,20 @@ class OutputSurrogate:
         return self.basis.outputs(self.scores(inputs), columns)
 
 
+def _without_twins(inputs: Array, ranges: Array) -> tuple[Indices, Indices]:
+    """One row of each set of nearly equal ``inputs``, and each row's place among those.
+
+    A twin would give a left-out run away, and make the fit's equations singular.
+    """
+    cells = np.round(inputs / (_TWIN_GAP * np.where(ranges > 0, ranges, 1.0)))
+    cells, firsts, places = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    # Rounding may part two twins, but only into cells that touch.
+    pairs = KDTree(cells).query_pairs(1, p=np.inf, output_type="ndarray")
+    touching = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(cells),) * 2)
+    sets = connected_components(touching, directed=False)[1]
+    return firsts[np.unique(sets, return_index=True)[1]], sets[places.ravel()]
+
+
 def fit_outputs(
     runs: Runs, sizes: Indices, whole: Array, focus: Array, near: Indices, start: Form
 ) -> tuple[OutputSurrogate, RadialFit, Array]:
@@ -91,12 +110,10 @@ def fit_outputs(
     ``whole`` and ``focus`` are as ``Metric`` takes them; ``near`` are the runs that matter most.
     """
     worked = runs.worked
-    # A twin would give a left-out run away.
-    coarse = np.round(runs.inputs / (1e-7 * np.ptp(whole, axis=0) + 1e-300))
-    _, firsts, twins = np.unique(coarse[worked], axis=0, return_index=True, return_inverse=True)
+    firsts, twins = _without_twins(runs.inputs[worked], np.ptp(whole, axis=0))
     rows = np.flatnonzero(worked)[firsts]
     basis, scores = Basis.of(runs.values, rows, near, sizes)
-    places = twins.ravel()[np.cumsum(worked)[near] - 1]
+    places = twins[np.cumsum(worked)[near] - 1]
     fit = best_fit(runs.inputs[rows], scores, whole, focus, places, start)
     failures = None if worked.all() else FailedRegion(fit.metric, fit.metric(runs.inputs), ~worked)
     errors = basis.outputs((scores + fit.left_out)[places]) - runs.values[near]

@@ -146,7 +146,9 @@ def best_fit(
         errors[form] = np.inf
         with suppress(np.linalg.LinAlgError):
             fit = RadialFit(inputs, values, Metric(whole, focus, form.power, form.focusing), form)
-            sizes = np.linalg.norm(fit.left_out[near], axis=1)
+            # A fit misses its own runs by less than left-out ones, unless rounding has spoilt it.
+            misses = (fit.left_out[near], fit(inputs[near]) - values[near])
+            sizes = np.linalg.norm(misses, axis=2).max(axis=0)
             errors[form] = float(np.nan_to_num(np.sqrt(sizes).mean(), nan=np.inf))
             # Among few runs, a small lead is chance.
             if best is None or errors[form] < (1 - 0.2 / len(near) ** 0.5) * errors[best.form]:

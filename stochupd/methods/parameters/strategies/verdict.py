@@ -125,17 +125,27 @@ class Verdict:
                 "so few runs. Look at the group pool, and smooth the model or raise "
                 "simulation.max_runs."
             ]
+        moved = self.checks[-1].moved if self.checks else 0.0
+        if 2 * max(self.shift, _SETTLED) < moved < np.inf:
+            return [
+                f"{opening}: its last round still moved a mean by {moved:.2g} deviations. "
+                f"About {self._more_runs(moved):,} more runs should settle it. "
+                "Raise simulation.max_runs and run again: it goes on from here."
+            ]
         if self.shift <= _SETTLED:
             return [
                 f"{opening}: its error looks small, but two rounds in a row have yet to confirm "
                 f"that. About {2 * max(4, self.parameters) * self.pool.cost} more runs should do. "
                 "Raise simulation.max_runs and run again: it goes on from here."
             ]
-        # The error of a smooth fit falls about as the square of the number of runs.
-        worst = max(self.shift, *(one.shift for one in self.checks[-1:]), _SETTLED)
-        more = min(math.sqrt(worst / _SETTLED), 4) * len(self.pool) - len(self.pool) + 8
+        worst = max([self.shift, *(one.shift for one in self.checks[-1:])])
         return [
             f"{opening}: its error could still move a mean by {self.shift:.2g} deviations or more. "
-            f"About {math.ceil(more) * self.pool.cost:,} more runs should bring that to "
+            f"About {self._more_runs(worst):,} more runs should bring that to "
             f"{_SETTLED}. Raise simulation.max_runs and run again: it goes on from here."
         ]
+
+    def _more_runs(self, shift: float) -> int:
+        """The error of a smooth fit falls about as the square of the number of runs."""
+        more = min(math.sqrt(shift / _SETTLED), 4) * len(self.pool) - len(self.pool) + 8
+        return math.ceil(more) * self.pool.cost
