@@ -9,6 +9,8 @@ from stochupd.core.arrays import Array
 
 #: Stamps from a software clock may stray from equal steps by this share of a step.
 _JITTER = 0.1
+#: Times that were summed step by step stray by less than this share. A lost row shows far more.
+_ARITHMETIC = 0.01
 _ATTENUATION_DB = 80.0
 #: The share of the new Nyquist frequency that the anti-aliasing filter leaves untouched.
 _PASS_BAND = 0.8
@@ -27,7 +29,9 @@ def time_step(times: Array) -> float:
     elapsed, counts = times - times[0], np.arange(len(times))
     steps = np.diff(times)
     centred = counts - counts.mean()
-    fitted = float(centred @ elapsed / (centred @ centred))
+    # Only the departure from the mean step is fitted: a sum over all times would lose digits.
+    fitted = float(elapsed[-1] / counts[-1])
+    fitted += float(centred @ (elapsed - fitted * counts) / (centred @ centred))
     deviations = np.abs(steps - np.median(steps))
     uneven = UnevenTimes(int(np.argmax(deviations)) + 1)
     if not 1e-100 < fitted < 1e100:
@@ -36,7 +40,7 @@ def time_step(times: Array) -> float:
     scatter = float(np.ptp(elapsed - fitted * counts))
     rounding = last_digit(times) if scatter > noise else 0.0
     # Stamps as coarse as the step could hide a lost row, unless their steps differ all along.
-    coarse = rounding > 0.45 * fitted
+    coarse = rounding > 0.45 * fitted and scatter > _ARITHMETIC * fitted
     odd_steps = np.count_nonzero(deviations > rounding / 2)
     if coarse and odd_steps < max(5, len(steps) / 50):
         raise uneven

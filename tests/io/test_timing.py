@@ -18,6 +18,18 @@ def test_the_rate_is_recovered_from_rounded_stamps(rate, decimals, points, start
     assert time_step(stamps) == pytest.approx(1 / rate, rel=1e-12)
 
 
+@pytest.mark.parametrize("rows", [1_000, 120_000, 1_200_000])
+@pytest.mark.parametrize("dt", [0.01, 0.001, 0.005])
+def test_long_records_have_their_step_but_no_row_may_be_lost(rows, dt):
+    written, summed = np.round(dt * np.arange(rows), 3), np.cumsum(np.full(rows, dt))
+    for stamps in (written, summed, 1.7e9 + written):
+        assert time_step(stamps) == dt
+        for lost in (1, rows // 2, rows - 2):
+            with pytest.raises(UnevenTimes) as raised:
+                time_step(np.delete(stamps, lost))
+            assert raised.value.position == lost
+
+
 def test_stamps_in_single_precision_or_with_jitter():
     exact = np.arange(20_000) * 0.005
     jitter = np.random.default_rng(0).uniform(-2e-4, 2e-4, len(exact))
