@@ -46,8 +46,13 @@ def direct() -> None:
     campaign = stochupd.Campaign.load(WORKFLOWS / "bridge_pier_as_published.toml", overrides)
     model = build_study(campaign).model
     rows = np.random.default_rng(1).normal(1, 0.07, (2, 25_600, 3))
-    with ThreadPoolExecutor(2) as threads:  # The kernel releases the interpreter's lock.
-        pace = best_seconds(lambda: list(threads.map(model, rows, (40, 40)))) / rows[..., 0].size
+
+    def bare_pace() -> float:
+        with ThreadPoolExecutor(2) as threads:  # The kernel releases the interpreter's lock.
+            seconds = best_seconds(lambda: list(threads.map(model, rows, (40, 40))))
+        return seconds / rows[..., 0].size
+
+    before = bare_pace()
     sampling: list[tuple[float, int]] = []
 
     def observe(progress: Progress) -> None:
@@ -58,6 +63,7 @@ def direct() -> None:
         started = time.perf_counter()
         result = run_campaign(campaign, folder / "run.zarr", workers=2, observer=observe)
         seconds, runs = time.perf_counter() - started, result.summary()["simulator_runs"]
+    pace = min(before, bare_pace())  # A slow moment of the machine would flatter the run.
     elapsed, done = np.subtract(sampling[-1], sampling[0])
     show("Direct bridge: two workers' time in the kernel", f"{done * pace / elapsed:.0%}", "≥ 85 %")
     # Only the sampling is scaled to the paper's runs; starting and finishing cost the same.

@@ -40,7 +40,7 @@ def opensees(folder: Path, runs: int) -> None:
     campaign = stochupd.Campaign.load(file, [isolated_frame()])
     values = {"yield_stress": 310.0, "base_stiffness": 12.0, "hardening": 0.02}
     model = tables_of(campaign).model.simulator().bind(list(values))
-    (folder / "frame.py").write_bytes(model.job.templates["frame.py"].content(values))
+    (folder / "frame.py").write_bytes(model.call.templates["frame.py"].content(values))
     bare = [*own_network(), sys.executable, "frame.py"]
     _compare("OpenSees frame", model, list(values.values()), bare, folder, runs)
 

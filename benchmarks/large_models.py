@@ -8,6 +8,7 @@ import sys
 import time
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import stochupd
 from benchmarks.common import best_seconds, peak_memory, show
@@ -43,7 +44,8 @@ def main() -> None:
     if not shutil.which("ccx"):
         print("Skipped: it needs CalculiX's ccx.")
         return
-    first, *others = (measure(int(size)) for size in sys.argv[1:] or (6, LARGE))
+    with threadpool_limits(1):  # As in a run.
+        first, *others = (measure(int(size)) for size in sys.argv[1:] or (6, LARGE))
     for size, *costs in (one / first for one in others):
         show(f"{size:.1f} times the size: time and memory grow by", "{:.1f}, {:.1f}".format(*costs))
 
