@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# With two tests side by side, the linear algebra's own threads would only wait for a core.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 .PHONY: demo test test-slow test-lowest lint validate bench docs gallery compiled
 
@@ -10,10 +12,10 @@ demo: $(VENV)/.product  ## The bridge campaign, with its estimates beside the sy
 	$(BIN)/stochupd run workflows/bridge_pier.toml --out runs/bridge_pier.zarr
 
 test: compiled
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not slurm"
+	$(PYTEST) -m "not slow and not slurm"
 
 test-slow: compiled  ## SLURM, the guides, the notebooks, the wheel and the browser
-	$(BIN)/pytest -n 2 --dist loadfile -m "slow or slurm"
+	$(PYTEST) -m "slow or slurm"
 
 test-lowest:  ## Two small campaigns, on the oldest libraries that pyproject.toml allows
 	$(MAKE) VENV=$(VENV)-lowest $(VENV)-lowest/.lowest

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from stochupd.core.collector import collect_less_often
 from stochupd.execution.executor import InProcess
 from stochupd.io.store.writer import create_store, writing
 from stochupd.runtime.context import Context
@@ -14,6 +15,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+collect_less_often()
 
 
 @pytest.fixture(scope="session")

@@ -21,8 +21,10 @@ from tests.waiting import wait_until
 
 @pytest.fixture(scope="module")
 def started():
-    with start_executor(ClusterTable(), None, workers=2) as executor:
-        yield executor
+    with pytest.MonkeyPatch.context() as environment:
+        environment.setenv("OPENBLAS_NUM_THREADS", "2")  # Which the workers must overrule.
+        with start_executor(ClusterTable(), None, workers=2) as executor:
+            yield executor
 
 
 @pytest.fixture
