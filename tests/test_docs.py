@@ -25,7 +25,7 @@ def test_the_tutorial_leads_from_a_function_and_a_csv_to_a_report(command, tmp_p
         command(*shlex.split(line)[1:], cwd=tmp_path)
     assert "thickness_mean" in (tmp_path / "report.html").read_text(encoding="utf-8")
     summary = json.loads(command("summary", tmp_path / "cantilever.zarr", "--json").stdout)
-    assert summary["warnings"] == []
+    assert summary["warnings"] == [] and not summary["assumes_no_noise"]
     stated = re.findall(r"\| `(\w+_mean)` \|.*\| ([\d.]+) \w+ \|", text)
     assert len(stated) == 2
     for name, value in stated:

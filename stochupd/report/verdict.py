@@ -13,8 +13,6 @@ _HEADLINES = {
 _PASSED = "This result passed the run's checks."
 #: No check can replace this reservation.
 _UNSEEN = "They cannot see an error of the model that looks just like a change of a parameter."
-#: Words of the note for an assumption that the data cannot test.
-_NO_NOISE = "so none was assumed"
 
 
 class ReportVerdict(NamedTuple):
@@ -26,9 +24,7 @@ class ReportVerdict(NamedTuple):
 
 
 def verdict_on(summary: Mapping[str, Any]) -> ReportVerdict:
-    kinds = sorted(
-        dict.fromkeys(map(kind_of_warning, summary["warnings"])), key=lambda one: -one.gravity
-    )
+    kinds = dict.fromkeys(map(kind_of_warning, summary["warnings"]))
     found = [(one.gravity, f"{one.meaning}. {one.remedy}.") for one in kinds]
     if summary["status"] != "complete":
         return ReportVerdict("failed", "This run has no result yet.", [])
@@ -37,17 +33,19 @@ def verdict_on(summary: Mapping[str, Any]) -> ReportVerdict:
     if summary.get("credible_intervals") is False:
         step = "The intervals are set by ε, and not by the data. Leave `likelihood.kind` out."
         found.append((Gravity.DOUBT, step))
+    if summary.get("assumes_no_noise"):
+        step = (
+            "These data cannot tell noise from scatter, so none was assumed. If there is any, the "
+            "variances are too high and the correlations are off. Give `likelihood.noise`, as 0 if "
+            "the measurements are exact."
+        )
+        found.append((Gravity.DOUBT, step))
     if summary.get("selected") == "undecided":
         step = "The evidence selects no candidate. Use more particles, or more data."
         found.append((Gravity.REMARK, step))
-    if any(_NO_NOISE in note for note in summary.get("notes", ())):
-        step = (
-            "These data cannot tell noise from scatter, so none was assumed. If there is any, the "
-            "variances are too high: give `likelihood.noise`."
-        )
-        found.append((Gravity.REMARK, step))
     if not found:
         return ReportVerdict("passed", f"{_PASSED} {_UNSEEN}", [])
-    gravest = max(gravity for gravity, _ in found)
+    found.sort(key=lambda one: -one[0])
+    gravest = found[0][0]
     grade = {Gravity.FAILURE: "failed", Gravity.DOUBT: "doubtful"}.get(gravest, "passed")
     return ReportVerdict(grade, _HEADLINES[gravest], [step for _, step in found])

@@ -10,6 +10,7 @@ import stochupd
 from stochupd.core.wording import said_once
 from stochupd.report.verdict import verdict_on
 from stochupd.report.warnings import KINDS
+from tests.methods.populations import SMALL_SAMPLER, normal
 
 
 def line(tmp_path, **tables):
@@ -42,18 +43,49 @@ def test_the_report_leads_with_a_verdict(tmp_path, tables, grade, words):
         assert "of a presses against the upper" in warning and "b (upper, 3)" in warning
 
 
-@pytest.mark.parametrize("likelihood", [{}, {"noise": 0.03}])
-def test_the_verdict_names_noise_that_the_data_cannot_show(tmp_path, likelihood):
+#: Two outputs that say nearly the same, so that a little noise moves the parameters far.
+NEARLY_ALIKE = np.array([[1, 1], [1, 1.2]])
+SPECIMENS = np.random.default_rng(1).normal(1, [0.2, 0.1], (80, 2))
+DIRECT = {"strategy": "direct", "samples": 64}
+
+
+def population(tmp_path, noise, **tables):
+    errors = np.random.default_rng(2).normal(0, noise, SPECIMENS.shape)
     campaign = stochupd.Campaign(
-        model={"python": lambda a: 2 * a, "vectorized": True},
-        parameters={"a": {"normal": {"mean": [0.5, 1.5], "variance": [1e-4, 0.1]}}},
-        observations={"values": np.random.default_rng(1).normal(2, 0.2, (50, 1))},
-        likelihood=likelihood,
-        sampler={"particles": 200},
+        model={"python": lambda a, b: np.column_stack([a, b]) @ NEARLY_ALIKE.T, "vectorized": True},
+        parameters={"a": normal([0, 2], [1e-4, 0.3]), "b": normal([0, 2], [1e-4, 0.3])},
+        dependence=[{"between": ["a", "b"]}],
+        observations={"values": SPECIMENS @ NEARLY_ALIKE.T + errors},
+        sampler=SMALL_SAMPLER,
+        **tables,
     )
-    verdict = verdict_on(stochupd.run(campaign, tmp_path / "a.zarr", workers=0).summary())
-    assert verdict.grade == "passed"
-    assert ("give `likelihood.noise`" in "".join(verdict.steps)) == (not likelihood)
+    return stochupd.run(campaign, tmp_path / "a.zarr", workers=0).summary()
+
+
+@pytest.mark.parametrize("simulation", [{}, DIRECT], ids=["pool", "direct"])
+def test_noise_that_the_data_cannot_show_never_passes(tmp_path, simulation):
+    summary = population(tmp_path, 0.02, simulation=simulation)
+    assert summary["estimates"]["b_variance"]["q05"] > 2 * SPECIMENS[:, 1].var()
+    assert summary["assumes_no_noise"] and "so none was assumed" in "".join(summary["notes"])
+    verdict = verdict_on(summary | {"warnings": []})
+    assert verdict.grade == "doubtful" and "Give `likelihood.noise`" in verdict.steps[0]
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_stating_the_noise_lifts_that_doubt(tmp_path, noise):
+    summary = population(tmp_path, noise, likelihood={"noise": noise})
+    found = summary["estimates"]["b_variance"]
+    assert found["q05"] < SPECIMENS[:, 1].var() < found["q95"]
+    assert verdict_on(summary).grade == "passed" and not summary["assumes_no_noise"]
+
+
+def test_a_note_gives_the_noise_from_which_it_matters(tmp_path):
+    notes = "".join(population(tmp_path, 0)["notes"])
+    stated = re.search(r"Noise of (\S+) in \w+, (\S+) in \w+ would .* variance of b ", notes)
+    added = np.linalg.inv(NEARLY_ALIKE) ** 2 @ np.array(stated.groups(), float) ** 2
+    standard_error = SPECIMENS[:, 1].var() * np.sqrt(2 / (len(SPECIMENS) - 1))
+    # The note has two digits, and they are squared.
+    assert added[1] == pytest.approx(standard_error, rel=0.1)
 
 
 def test_what_is_not_understood_never_passes():

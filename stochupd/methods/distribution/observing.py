@@ -134,6 +134,12 @@ def _of_numbers(
     return ErrorModel.common(np.nan_to_num(known))
 
 
+def assumes_no_noise(problem: Problem) -> bool:
+    """Whether whole samples of single numbers are compared with no noise, stated or inferred."""
+    unstated = bool(np.isnan(problem.stated.deviations).all())
+    return problem.features.windows is None and unstated and not problem.noise.priors
+
+
 def largest_noise(observed: Array, stated: StatedNoise, channels: Indices) -> Array:
     """The largest deviation that the noise may have in these ``channels``' outputs or signals."""
     own = replace(stated, deviations=stated.deviations[:, channels])

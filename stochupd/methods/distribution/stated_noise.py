@@ -15,6 +15,15 @@ from stochupd.methods.distribution.tables import LikelihoodTable, UnknownNoise
 
 #: An inferred noise lies between these multiples of the smallest scatter among the outputs.
 NOISE_BOUNDS = (0.004, 1.25)
+HARD_TO_TELL = "With no more outputs than parameters, the data can hardly tell noise from scatter"
+
+
+def no_noise_note(effect: str = "") -> str:
+    """For a run that could only assume that there is none. ``effect`` says what some would do."""
+    return (
+        f"{HARD_TO_TELL}, so none was assumed.{effect} Give likelihood.noise, as 0 if the "
+        "measurements are exact."
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,7 @@ from stochupd.methods.distribution.fits.population import PopulationLimits
 from stochupd.methods.distribution.marginal.strategy import DensityStrategy
 from stochupd.methods.distribution.marginal.values import ValueFits
 from stochupd.methods.distribution.observing import (
+    assumes_no_noise,
     largest_noise,
     less_white_noise,
     observe,
@@ -44,7 +45,7 @@ from stochupd.methods.distribution.results import checks, estimates, publishing
 from stochupd.methods.distribution.results.ensembles import Ensembles, check_runs
 from stochupd.methods.distribution.results.stored import stored_distribution
 from stochupd.methods.distribution.specimens import Specimens
-from stochupd.methods.distribution.stated_noise import StatedNoise
+from stochupd.methods.distribution.stated_noise import StatedNoise, no_noise_note
 from stochupd.methods.distribution.tables import LikelihoodTable, SimulationTable
 from stochupd.runtime.context import Context
 from stochupd.runtime.study import CostEstimate, Study
@@ -270,6 +271,7 @@ class DistributionStudy(Study):
         dataset = estimates.specimens_dataset(fitted, self.specimens, self.units)
         context.store.write_group(estimates.GROUP, dataset)
         findings |= strategy.findings | {"compared": fitted.comparison.name}
+        findings["assumes_no_noise"] = fitted.assumes_no_noise
         if calibration.complete:
             ensembles = Ensembles(
                 context, replace(problem, noise=fitted.noise), calibration, budget
@@ -293,6 +295,10 @@ class DistributionStudy(Study):
         self, context: Context, problem: Problem, budget: Budget, findings: dict[str, Any]
     ) -> Calibration:
         problem = less_white_noise(context, problem)
+        if self.likelihood.kind == "density":
+            findings["assumes_no_noise"] = assumes_no_noise(problem)
+        if findings.get("assumes_no_noise"):
+            context.note(no_noise_note())
         if self.strategy == "direct":
             prior = self._survey(context, problem, budget.fresh)
             calibration, fresh = self._go_direct(context, problem, self.classes, budget)

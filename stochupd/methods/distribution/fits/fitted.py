@@ -39,6 +39,8 @@ class FittedSpecimens:
     #: Its part of the summary's ``errors``, and what the check of a surrogate found.
     errors: dict[str, Any] = field(default_factory=dict)
     surrogate_accuracy: FitAccuracy | None = None
+    #: Whether no noise was stated, and the data cannot show any.
+    assumes_no_noise: bool = False
 
     def within(self, limits: PopulationLimits) -> Self:
         """With the fits that matter under these ``limits``, and the population fitted to those."""

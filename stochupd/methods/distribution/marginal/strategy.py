@@ -158,9 +158,11 @@ class DensityStrategy:
                 f"{fate}. Check the test."
             )
         if len(stranded):
+            noise = "State their noise, which can cause this. Otherwise widen"
             self.context.warn(
                 f"{len(stranded)} of {len(specimens)} observations need parameters outside the "
-                "supports, and were placed on their edge. Widen the supports, or check these "
+                "supports, and were placed on their edge. "
+                f"{noise if fitted.assumes_no_noise else 'Widen'} the supports, or check these "
                 f"tests: {listing(list(map(specimens.label, stranded.tolist())))}."
             )
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from stochupd.core.arrays import Array, Arrays, Mask, stream
+from stochupd.core.wording import listing
 from stochupd.methods.distribution.fits import course
 from stochupd.methods.distribution.fits.accuracy import FitAccuracy, displacements
 from stochupd.methods.distribution.fits.comparison import (
@@ -29,15 +30,13 @@ from stochupd.methods.distribution.observing import sizes_of
 from stochupd.methods.distribution.pool.rounds import PoolRounds
 from stochupd.methods.distribution.pool.surrogate import PoolSurrogate
 from stochupd.methods.distribution.problem import Features, Problem
+from stochupd.methods.distribution.stated_noise import HARD_TO_TELL, no_noise_note
 from stochupd.runtime.context import Context
 
 _SPECIMENS_TO_LOCATE = 200
 #: The fits are repeated on the true model from this share of the error at which a check fails, if
 #: there is room for so many rounds.
 _REPEAT_FROM, _FEWEST_ROUNDS = 0.5, 3
-#: The noise of which the notes give the effect, as a share of the outputs' scatter.
-_EXAMPLE = 0.1
-_HARD_TO_TELL = "With no more outputs than parameters, the data can hardly tell noise from scatter"
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +108,7 @@ class ValueFits:
             *(outliers, deviations, chosen.model, chosen.weighed_at),
             errors=self._effects(state),
             surrogate_accuracy=None if own is None else accuracy,
+            assumes_no_noise=chosen.undecided,
         )
 
     def _on_surrogate(
@@ -197,11 +197,11 @@ class ValueFits:
         if chosen.excess:
             context.warn(understated_warning(chosen.excess))
         if chosen.undecided:
-            self._note_undecided(state)
+            context.note(no_noise_note(self._noise_that_matters(state)))
         elif chosen.weighed_at and self.comparison.values_each <= self.limits.varying.sum():
             if problem.stated.sampled:
                 context.note(
-                    f"{_HARD_TO_TELL}, so the variances lean on the prior. Give likelihood.noise "
+                    f"{HARD_TO_TELL}, so the variances lean on the prior. Give likelihood.noise "
                     "if you know it."
                 )
             else:
@@ -215,23 +215,26 @@ class ValueFits:
         variances = state.errors.variances.mean(axis=(0, 2))
         return np.sqrt(variances) * (variances > 4 * np.mean(chosen.floor, axis=-1))
 
-    def _note_undecided(self, state: FitState) -> None:
-        effect, scales = "", self.comparison.scales
-        if self.comparison.values_each == self.limits.varying.sum():
-            variances = np.broadcast_to(
-                np.square(_EXAMPLE * scales), (len(state.kept), *scales.shape)
-            )
-            noisy = replace(state, errors=state.errors._replace(variances=variances))
-            own = np.median(noisy.alone(self.limits.box).deviations, axis=0)
-            shares = own / np.where(self.limits.varying, state.population.deviations, np.inf)
-            effect = (
-                f" Noise of {_EXAMPLE:.0%} of the outputs' scatter would make up "
-                f"{min(shares.max(), 1) ** 2:.0%} of the variance of "
-                f"{self.features.model.parameters[int(shares.argmax())]}."
-            )
-        self.context.note(
-            f"{_HARD_TO_TELL}. They show none, so none was assumed.{effect} If there is any, give "
-            "likelihood.noise."
+    def _noise_that_matters(self, state: FitState) -> str:
+        """A sentence on the noise from which a variance is too high by its standard error."""
+        comparison, varying = self.comparison, self.limits.varying
+        if comparison.values_each != varying.sum():
+            return ""
+        trial = FINEST * comparison.scales
+        variances = np.broadcast_to(np.square(trial), (len(state.kept), *trial.shape))
+        noisy = replace(state, errors=state.errors._replace(variances=variances))
+        own = np.median(noisy.alone(self.limits.box).deviations, axis=0)
+        shares = np.square(own / np.where(varying, state.population.deviations, np.inf))
+        if shares.max() > 1:  # The outputs leave a parameter open, however exact they are.
+            return ""
+        standard_error = np.sqrt(2 / (state.kept.sum() - 1))
+        deviations = trial[:, 0] * np.sqrt(standard_error / shares.max())
+        measured = np.flatnonzero(np.isfinite(comparison.observed).any(axis=(0, 2)))
+        channels = self.problem.specimens.outputs.channels
+        return (
+            f" Noise of {listing([f'{deviations[at]:.2g} in {channels[at]}' for at in measured])} "
+            "would have raised the variance of "
+            f"{self.features.model.parameters[int(shares.argmax())]} by its standard error."
         )
 
     def _effects(self, state: FitState) -> dict[str, object]:
