@@ -1,5 +1,5 @@
 """Run every benchmark."""
 
-from validation.common import run_modules
+from validation.scripts import run_scripts
 
-run_modules("benchmarks")
+run_scripts("benchmarks")

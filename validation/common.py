@@ -3,11 +3,8 @@
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,6 +16,8 @@ import stochupd
 
 ROOT = Path(__file__).resolve().parent.parent
 WORKFLOWS = ROOT / "workflows"
+#: How a study says that it lacks its data or its solver.
+SKIPPED = "Skipped:"
 
 
 def real_data(name: str) -> Path | None:
@@ -26,7 +25,7 @@ def real_data(name: str) -> Path | None:
     path = Path(os.environ.get("STOCHUPD_TEST_DATA", ROOT.parent / "shared" / "data")) / name
     if path.exists():
         return path.resolve()
-    print(f"Skipped: {name} is not under STOCHUPD_TEST_DATA.")
+    print(f"{SKIPPED} {name} is not under STOCHUPD_TEST_DATA.")
     return None
 
 
@@ -77,31 +76,3 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[obje
     for row in rows:
         table.add_row(*(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row))
     Console(width=200, markup=False, highlight=False).print(f"\n{title}", table)
-
-
-def run_modules(package: str, *, at_once: int = 1, first: Sequence[str] = ()) -> None:
-    """Run each script of ``package`` in a process of its own, and fail if any of them does.
-
-    Each writes to ``runs/PACKAGE/NAME.log``, which is printed when it ends.
-    """
-    logs = ROOT / "runs" / package
-    logs.mkdir(parents=True, exist_ok=True)
-
-    def passes(name: str) -> bool:
-        log, started = logs / f"{name}.log", time.perf_counter()
-        with log.open("wb") as output:
-            command = [sys.executable, "-u", "-m", f"{package}.{name}"]
-            status = subprocess.call(command, cwd=ROOT, stdout=output, stderr=subprocess.STDOUT)
-        minutes = (time.perf_counter() - started) / 60
-        text = log.read_text(encoding="utf-8", errors="replace")
-        print(f"\n== {package}.{name}, {minutes:.0f} min\n{text}", flush=True)
-        return status == 0
-
-    files = sorted((ROOT / package).glob("[!_]*.py"))
-    scripts = [file.stem for file in files if "\ndef main(" in file.read_text(encoding="utf-8")]
-    names = list(dict.fromkeys([*first, *scripts]))
-    print(f"Running {len(names)} scripts, {at_once} at a time. Follow them in {logs}.", flush=True)
-    with ThreadPoolExecutor(at_once) as pool:
-        passed = list(pool.map(passes, names))
-    if not all(passed):
-        sys.exit(f"Failed: {', '.join(n for n, ok in zip(names, passed, strict=True) if not ok)}")

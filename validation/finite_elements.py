@@ -20,7 +20,7 @@ import stochupd
 from benchmarks.common import peak_memory
 from stochupd.commands.campaign import tables_of
 from stochupd.methods.parameters.sentences import pair_table
-from validation.common import WORKFLOWS, finished, print_table, real_data, scratch
+from validation.common import SKIPPED, WORKFLOWS, finished, print_table, real_data, scratch
 
 SLAB = runpy.run_path(str(WORKFLOWS / "calculix_slab" / "make_slab.py"))
 ZONES = [f"E{zone}" for zone in range(1, 9)]
@@ -179,7 +179,7 @@ def main() -> None:
         if name == "footbridge" or shutil.which("ccx"):
             studies[name](*map(int, filter(None, [size])))
         else:
-            print(f"Skipped: {name} needs CalculiX's ccx.")
+            print(f"{SKIPPED} {name} needs CalculiX's ccx.")
 
 
 if __name__ == "__main__":

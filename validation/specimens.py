@@ -17,6 +17,7 @@ import stochupd
 from stochupd.commands.campaign import tables_of
 from stochupd.commands.run import build_study
 from stochupd.models.simulator import Simulator
+from stochupd.report.verdict import verdict_on
 from tests.methods.exact_populations import linear_normal, metropolis
 from validation import measured_models
 from validation.common import WORKFLOWS, finished, print_table, real_data, scratch
@@ -381,23 +382,29 @@ def _springs(seed: int, count: int) -> stochupd.Campaign:
     return stochupd.Campaign.load(WORKFLOWS / "spring_mass.toml", [*given, noise])
 
 
+COVERAGE_CASES = {
+    f"{make.__name__[1:]}{count}": (make, count)
+    for make in (_storeys, _springs)
+    for count in (12, 30, 100)
+}
+
+
 def coverage(*cases: str) -> None:
     kinds, rows = ("mean", "variance", "rho"), []
-    for make, count in ((make, count) for make in (_storeys, _springs) for count in (12, 30, 100)):
-        if cases and f"{make.__name__[1:]}{count}" not in cases:
-            continue
-        covered, warned = {kind: list[bool]() for kind in kinds}, 0
+    for make, count in (COVERAGE_CASES[case] for case in cases or COVERAGE_CASES):
+        covered, warned, passed = {kind: list[bool]() for kind in kinds}, 0, 0
         for seed in range(101, 201):
             with finished(make(seed, count), workers=0) as result:
                 summary = result.summary()
             warned += bool(summary["warnings"])
+            passed += verdict_on(summary).grade == "passed"
             for name, one in summary["estimates"].items():
                 for kind in set(name.split("_")) & set(kinds):
                     covered[kind].append(one["q05"] <= summary["truth"][name] <= one["q95"])
             shares = [f"{np.mean(covered[kind]):.0%}" for kind in kinds]
             print(seed, *shares, *summary["warnings"], flush=True)
-        rows.append([make.__name__[1:], count, *shares, warned])
-    columns = ["model", "specimens", *kinds, "runs with a warning"]
+        rows.append([make.__name__[1:], count, *shares, warned, passed])
+    columns = ["model", "specimens", *kinds, "runs with a warning", "verdict: passed"]
     print_table("90 % intervals, 100 noisy data sets", columns, rows)
 
 
