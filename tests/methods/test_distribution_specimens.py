@@ -149,7 +149,9 @@ def test_outliers_are_named_and_inflate_nothing(tmp_path):
     found = result.summary()["estimates"]["a_variance"]
     assert found["median"] == pytest.approx(rest[:, 0].var(), abs=found["sd"])
     assert means(result)["noise"] == pytest.approx(0.01, rel=0.3)
-    kept = run(tmp_path / "b.zarr", four, parameters, observed, likelihood={"outliers": "keep"})
+    # The posterior now has two modes, and the small sampler leaves out the search for them.
+    settings = {"likelihood": {"outliers": "keep"}, "sampler": {}}
+    kept = run(tmp_path / "b.zarr", four, parameters, observed, **settings)
     assert means(kept)["a_variance"] > 2 * found["mean"]
     assert "7" in kept.summary()["outliers"]
 
