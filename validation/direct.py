@@ -1,7 +1,6 @@
 """The direct strategy: within the paper's budget, with the paper's settings, and with noise.
 
-`python -m validation.direct [STUDY]...` runs the named studies, or all of them. On one core
-`within_budget` takes 4 minutes on two cores, `as_published` 10, and `inferred_noise` 2.
+`python -m validation.direct [STUDY]...` runs the named studies, or all of them.
 """
 
 import sys
