@@ -14,7 +14,7 @@ import stochupd
 from benchmarks.common import best_seconds, peak_memory, show
 from stochupd.commands.run import build_study
 from stochupd.models.large.reducer import Reductions, reducing
-from validation.common import scratch
+from validation.common import SKIPPED, scratch
 from validation.finite_elements import LARGE, SLAB, slab_tables
 
 
@@ -42,7 +42,7 @@ def measure(per_metre: int) -> np.ndarray:
 
 def main() -> None:
     if not shutil.which("ccx"):
-        print("Skipped: it needs CalculiX's ccx.")
+        print(f"{SKIPPED} it needs CalculiX's ccx.")
         return
     with threadpool_limits(1):  # As in a run.
         first, *others = (measure(int(size)) for size in sys.argv[1:] or (6, LARGE))

@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 import stochupd
 from benchmarks.common import show
 from stochupd.core.arrays import Array
+from validation.common import SKIPPED
 from validation.sampler_targets import (
     Problem,
     beck_au,
@@ -123,7 +124,7 @@ def main(seeds: int = 10) -> None:
     peers = {"PyMC": pymc, "SMCPy": smcpy}
     for name in list(peers):
         if find_spec(name.lower()) is None:
-            print(f"Skipped: {name} is not installed.")
+            print(f"{SKIPPED} {name} is not installed.")
             del peers[name]
     for title, problem in (("Beck and Au", beck_au()), ("15-D Gaussian", gaussian())):
         scores = {}
