@@ -1,18 +1,29 @@
-"""Every workflow at a small size, beside the results that are recorded in seeded.json.
+"""Every workflow at a small size, beside its recorded results.
 
     python -m validation.seeded [--record] [NAME]...
 
 A change that is meant to leave the numbers alone must leave them within a tenth of a posterior
-deviation. On the kind of processor that recorded them, TMCMC repeats them to the last digit.
+deviation. Each kind of processor has a record of its own: another rounding can send a chain along
+another path, and the Monte Carlo error of so few particles is as large as that limit.
 """
 
 import json
+import platform
 import sys
 from pathlib import Path
 
-from validation.common import finished, isolated_column, isolated_frame, print_table, real_data
+from stochupd.core.simd.compiling import vector_width
+from validation.common import (
+    SKIPPED,
+    finished,
+    isolated_column,
+    isolated_frame,
+    print_table,
+    real_data,
+)
 
-RECORD = Path(__file__).with_suffix(".json")
+PROCESSOR = platform.machine() + ("_avx512" if vector_width() == 8 else "")
+RECORD = Path(__file__).with_name(f"seeded_{PROCESSOR}.json")
 LARGEST_SHIFT = 0.1
 FEW = "sampler.particles=200"
 SHORT_BRIDGE = ("model.duration=10", "model.dt=0.005", "observations.synthetic.count=40")
@@ -99,6 +110,9 @@ def shift(before, now):
 def main():
     names = [word for word in sys.argv[1:] if word != "--record"] or CASES
     recorded = json.loads(RECORD.read_text(encoding="utf-8")) if RECORD.exists() else {}
+    if not recorded and "--record" not in sys.argv:
+        print(f"{SKIPPED} there is no {RECORD.name}. Write it with --record before your change.")
+        return
     found = {name: result for name in names if (result := result_of(name))}
     if "--record" in sys.argv:
         lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted((recorded | found).items())]
